@@ -1,0 +1,1 @@
+"""Instruments for labctl: roles, drivers, twins and emulators."""

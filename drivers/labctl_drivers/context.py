@@ -1,0 +1,22 @@
+"""What a driver is handed when it is opened."""
+
+from contextlib import ExitStack
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from labctl_drivers.clock import Clock
+from labctl_drivers.roles import Operator
+
+
+@dataclass
+class Context:
+    """One for each open bench."""
+
+    clock: Clock
+    operator: Operator
+    lock_folder: Path
+    cleanup: ExitStack
+    """Closes connections and frees locks when the bench is closed."""
+    links: dict[str, Any] = field(default_factory=dict)
+    """Open connections by address, so that the modules of a frame share one."""

@@ -1,0 +1,1 @@
+"""Characterise a photon-number-resolving detector."""

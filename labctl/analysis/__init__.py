@@ -1,0 +1,1 @@
+"""From counts and curves to results. Reads no file and no instrument."""

@@ -1,0 +1,1 @@
+"""Settings, and the instruments behind the guard."""

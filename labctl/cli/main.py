@@ -1,0 +1,75 @@
+"""The `labctl` command: the list of commands, and errors turned into exit statuses."""
+
+import codecs
+import io
+import sys
+import traceback
+from typing import Annotated
+
+import typer
+
+from labctl.cli.common import say
+from labctl.errors import InputError, LabctlError
+from labctl.version import __version__
+from labctl_drivers.errors import InstrumentError, OptionError
+
+app = typer.Typer(
+    help="Characterise a photon-number-resolving detector.",
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+)
+
+_SPELT = str.maketrans(
+    {"μ": "mu", "η": "eta", "σ": "sigma", "ε": "epsilon", "Σ": "sum ", "±": "+/-", "−": "-"}
+    | {"≤": "<=", "≥": ">=", "²": "2", "µ": "u", "λ": "lambda", "×": "x", "→": "->", "≈": "~"}
+)
+
+
+def _print_version(wanted: bool) -> None:
+    if wanted:
+        print(f"labctl {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_print_version, help="Print the version.")
+    ] = False,
+    verbose: Annotated[
+        bool, typer.Option("--verbose", help="Show a traceback with an error.")
+    ] = False,
+) -> None:
+    pass
+
+
+def _spell(error: UnicodeError) -> tuple[str, int]:
+    """Keep output readable on a console whose code page has no Greek."""
+    assert isinstance(error, UnicodeEncodeError)
+    text = error.object[error.start : error.end].translate(_SPELT)
+    return text.encode("ascii", "backslashreplace").decode(), error.end
+
+
+def main(arguments: list[str] | None = None) -> None:
+    arguments = sys.argv[1:] if arguments is None else arguments
+    codecs.register_error("labctl", _spell)
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="labctl")
+    try:
+        # --verbose is welcome before and after the command's name.
+        app([word for word in arguments if word != "--verbose"], prog_name="labctl")
+    except Exception as error:
+        if "--verbose" in arguments:
+            traceback.print_exc()
+        say("\n".join([f"Error: {_sentence(error)}", *getattr(error, "__notes__", [])]))
+        sys.exit(2 if isinstance(error, InputError | OptionError | OSError) else 1)
+
+
+def _sentence(error: Exception) -> str:
+    if isinstance(error, LabctlError | InstrumentError):
+        return str(error)
+    if isinstance(error, OSError):
+        return f"{error.filename or 'A file'} cannot be used: {error.strerror or error}."
+    return f"labctl hit a bug ({error!r}). Run again with --verbose, and report what it prints."

@@ -1,0 +1,1 @@
+"""The pixel model. NumPy in, NumPy out."""

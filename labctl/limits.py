@@ -1,0 +1,19 @@
+"""The largest input that labctl accepts. Each limit is far above real use."""
+
+from labctl.errors import InputError
+
+LIMITS = {
+    "pixels": 1024,
+    "photons": 5000,
+    "replicas": 100_000,
+    "points": 100_000,
+    "bins": 1_000_000,
+    "rows": 2_000_000,
+    "bytes in a table": 200_000_000,
+    "bytes in a settings file": 5_000_000,
+}
+
+
+def check_limit(what: str, value: float) -> None:
+    if value > LIMITS[what]:
+        raise InputError(f"{value:,.0f} {what} is past labctl's limit of {LIMITS[what]:,} {what}.")

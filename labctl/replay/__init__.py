@@ -1,0 +1,1 @@
+"""A stored run again: from its recording, or on twins built from it."""

@@ -1,0 +1,1 @@
+"""What labctl stores: run files and the calibration history."""

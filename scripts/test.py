@@ -1,0 +1,18 @@
+"""Run every check in the project's own environment. Arguments go to pytest."""
+
+import sys
+
+from environment import call, install
+
+CHECKS = [
+    ["ruff", "check", "."],
+    ["ruff", "format", "--check", "."],
+    ["mypy"],
+    ["lint-imports"],
+    ["pytest", "-q", "-n", "auto", "--maxprocesses", "4", *sys.argv[1:]],
+]
+
+if __name__ == "__main__":
+    install("test")
+    failed = [" ".join(check[:2]) for check in CHECKS if call(*check)]
+    sys.exit(f"Failed: {', '.join(failed)}" if failed else 0)

@@ -1,0 +1,59 @@
+import json
+import os
+from dataclasses import dataclass
+from pathlib import Path
+
+# Small matrices gain nothing from BLAS threads, which fight with parallel tests.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
+import pytest
+from hypothesis import settings
+
+from labctl.cli.main import main
+
+settings.register_profile("labctl", derandomize=True, deadline=None, max_examples=40, database=None)
+settings.load_profile("labctl")
+
+
+def pytest_addoption(parser):
+    parser.addoption("--bench", help="Run the contract suite on the instruments of this bench file")
+
+
+@pytest.fixture(autouse=True)
+def labctl_home(tmp_path_factory, monkeypatch, request):
+    # On real instruments the user's own locks must hold.
+    if not request.config.getoption("--bench"):
+        monkeypatch.setenv("LABCTL_HOME", str(tmp_path_factory.mktemp("home")))
+
+
+@pytest.fixture(scope="session")
+def shared_data():
+    """Published measurements, which are kept beside the project and not in it."""
+    folder = Path(__file__).resolve().parents[2] / "shared" / "data"
+    if not folder.is_dir():
+        pytest.skip("../shared/data is absent")
+    return folder
+
+
+@dataclass
+class Outcome:
+    status: int
+    out: str
+    err: str
+
+    @property
+    def json(self):
+        return json.loads(self.out)
+
+
+@pytest.fixture
+def cli(capsys, tmp_path, monkeypatch):
+    """Run `labctl` in this process, in an empty folder."""
+    monkeypatch.chdir(tmp_path)
+
+    def call(*arguments):
+        with pytest.raises(SystemExit) as stop:
+            main([str(argument) for argument in arguments])
+        return Outcome(stop.value.code, *capsys.readouterr())
+
+    return call
