@@ -1,0 +1,187 @@
+"""The simulated bench: what is set, and where the light goes. Twins and emulators share it."""
+
+import math
+import threading
+from dataclasses import dataclass
+
+import numpy as np
+
+from labctl_drivers.clock import Clock, RealClock, VirtualClock
+from labctl_drivers.roles import Request
+from labctl_drivers.twins.optics import Filter, Photodiode
+from labctl_drivers.twins.polarisation import overlap
+from labctl_drivers.twins.simulation import Simulation
+
+# The fractions of the attenuators' output that can reach the meter and the detector.
+_ARMS = {"tap": (0.9893, 0.010705), "switch": (0.87, 0.8304), "manual": (1.0, 0.9695)}
+_SWITCH_LEAK = 1e-6
+_RESET_BELOW_UA = 0.5
+_DRIFT_PERIOD_S = 6 * 3600.0
+
+
+@dataclass
+class Exposure:
+    """The worst that the detector has met, for tests of the guard."""
+
+    biased_power_w: float = 0.0
+    bias_ua: float = 0.0
+    bias_step_ua: float = 0.0
+    ramp_ua_per_s: float = 0.0
+    latches: int = 0
+
+
+class World:
+    """Nothing here waits. Hold `lock` when several threads use one world.
+
+    `sitting` gives fresh noise on the same hardware, for a run that is resumed.
+    """
+
+    def __init__(
+        self,
+        simulation: Simulation,
+        layout: str = "tap",
+        wavelength_nm: float = 1550.0,
+        sitting: int = 0,
+    ) -> None:
+        self.simulation, self.layout, self.wavelength_nm = simulation, layout, wavelength_nm
+        self.clock: Clock = RealClock(simulation.speed) if simulation.speed else VirtualClock()
+        self.lock = threading.RLock()
+        self.random = np.random.default_rng([simulation.seed, sitting])
+        self.exposure = Exposure()
+
+        self.rate_hz = 10e6
+        self.emitting = False
+        self.continuous = False
+        self.sync_connected = simulation.sync_connected
+        self.port = 1
+        """Of the switch: 1 leads to the meter, 2 to the detector."""
+        self.fibre = "detector"
+        self.cabling = "normal"
+        self.angles_deg: tuple[float, ...] = ()
+        """Empty with no controller in the path: the fibre is then aligned by hand."""
+        self.bias_ua = 0.0
+        self._bias_set_at_s = -math.inf
+        self._latched_at_s: float | None = None
+        self._latches_due_s = sorted(simulation.latch_at_s)
+
+        self.filters = [
+            Filter(index, simulation, self.clock, self.random, self._changed) for index in range(3)
+        ]
+        self.meter = Photodiode(
+            self._meter_power_w,
+            self.random,
+            simulation.meter_gain_error,
+            simulation.meter_nonlinearity,
+            simulation.meter_range_step,
+        )
+        self.monitor = Photodiode(lambda: 0.0102 * self._laser_power_w(), self.random, -0.017)
+
+    def set_emitting(self, emitting: bool) -> None:
+        self.emitting = emitting
+        self._changed()
+
+    def set_rate_hz(self, rate_hz: float) -> None:
+        self.rate_hz = rate_hz
+        self._changed()
+
+    def set_port(self, port: int) -> None:
+        self.port = port
+        self._changed()
+
+    def set_bias_ua(self, bias_ua: float) -> None:
+        """The current that flows: zero with the source's output off."""
+        self._changed()
+        seen, now_s, step_ua = self.exposure, self.clock.now_s(), abs(abs(bias_ua) - self.bias_ua)
+        if step_ua:
+            seen.bias_step_ua = max(seen.bias_step_ua, step_ua)
+            ramp = step_ua / max(now_s - self._bias_set_at_s, 1e-9)
+            seen.ramp_ua_per_s, self._bias_set_at_s = max(seen.ramp_ua_per_s, ramp), now_s
+        self.bias_ua = abs(bias_ua)
+        self._changed()
+
+    def ask(self, request: Request) -> None:
+        """Be the operator: do at once what a person is asked to."""
+        with self.lock:
+            match request.action, request.value:
+                case "emitting" | "continuous", bool(on):
+                    setattr(self, request.action, on)
+                case "rate", float(rate_hz) | int(rate_hz):
+                    self.rate_hz = rate_hz
+                case "bias", float(bias_ua) | int(bias_ua):
+                    self.set_bias_ua(bias_ua)
+                case "fibre" | "cabling", str(place):
+                    setattr(self, request.action, place)
+                case "angles", tuple(angles_deg):
+                    self.angles_deg = angles_deg
+                case _:
+                    raise ValueError(f"The simulated operator cannot do {request}.")
+            self._changed()
+
+    def sync_rate_hz(self) -> float:
+        running = self.fibre == "source" or (self.emitting and not self.continuous)
+        return self.rate_hz if running and self.sync_connected else 0.0
+
+    def detector_power_w(self) -> float:
+        return self._detector_port_w() if self.fibre == "detector" else 0.0
+
+    def photon_rate_hz(self) -> float:
+        """Photons that reach the detector, discounted for their polarisation."""
+        if self.fibre == "source":
+            return self.simulation.source_mean * self.rate_hz
+        photon_j = 6.62607015e-34 * 299_792_458 / (self.wavelength_nm * 1e-9)
+        best = overlap(self.angles_deg) if self.angles_deg else 1.0
+        useful = best + (1 - best) / self.simulation.polarisation_ratio
+        return self.detector_power_w() / photon_j * useful
+
+    def live_fraction(self, duration_s: float) -> float:
+        """How much of the time just past the detector was biased and not latched."""
+        self._changed()
+        if self.bias_ua < _RESET_BELOW_UA:
+            return 0.0
+        if self._latched_at_s is None:
+            return 1.0
+        return max(0.0, 1 - (self.clock.now_s() - self._latched_at_s) / duration_s)
+
+    def _laser_power_w(self) -> float:
+        if not self.emitting:
+            return 0.0
+        swing = self.simulation.laser_drift_per_hour * _DRIFT_PERIOD_S / 3600 / (2 * math.pi)
+        drift = 1 + swing * math.sin(2 * math.pi * self.clock.now_s() / _DRIFT_PERIOD_S)
+        duty = 1.7 if self.continuous else self.rate_hz / 10e6
+        return self.simulation.laser_power_w * drift * duty
+
+    def _arm_w(self, fraction: float, port: int) -> float:
+        if self.layout == "switch" and self.port != port:
+            fraction *= _SWITCH_LEAK
+        return fraction * self._laser_power_w() * math.prod(f.transmission() for f in self.filters)
+
+    def _detector_port_w(self) -> float:
+        to_meter, to_detector = _ARMS[self.layout]
+        ratio = self.simulation.detector_ratio
+        return self._arm_w(to_meter * ratio if ratio else to_detector, port=2)
+
+    def _meter_power_w(self) -> float:
+        if self.fibre == "ratio":
+            power_w = self._detector_port_w()
+        elif self.layout == "manual" and self.fibre != "meter":
+            power_w = 0.0
+        else:
+            power_w = self._arm_w(_ARMS[self.layout][0], port=1)
+        return power_w * (1 - self.simulation.fresnel_loss)
+
+    def _changed(self) -> None:
+        """Keep the record of exposure, and latch or reset the detector."""
+        seen, now_s = self.exposure, self.clock.now_s()
+        due_s = [time_s for time_s in self._latches_due_s if time_s <= now_s]
+        del self._latches_due_s[: len(due_s)]
+        power_w = self.detector_power_w() if self.bias_ua else 0.0
+        seen.biased_power_w = max(seen.biased_power_w, power_w)
+        seen.bias_ua = max(seen.bias_ua, self.bias_ua)
+        too_bright = power_w > self.simulation.latching_power_w
+        if self.bias_ua < _RESET_BELOW_UA:
+            self._latched_at_s = None
+        elif self._latched_at_s is None and (
+            due_s or too_bright or self.bias_ua > self.simulation.switching_bias_ua
+        ):
+            self._latched_at_s = min(due_s, default=now_s)
+            seen.latches += 1
