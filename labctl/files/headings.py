@@ -1,0 +1,119 @@
+"""What a heading means, in its usual spellings."""
+
+import re
+import unicodedata
+from typing import Literal, NamedTuple
+
+ABOUT_DETECTOR = ("pixels", "dark_probability", "mu_uncertainty", "simulated", "detector")
+"""Columns of a counts table that hold one value for the whole table."""
+WARNING = "warning:"
+"""Begins the heading of a column that carries a warning; its code follows."""
+
+_MU = "(mu|meanphoton(number|no|s)?|(average|avg)photon(number|s)?|nbar|nmean|meann|alpha2)"
+_ROLES = {
+    "mu": rf"(measured)?{_MU}{{1,2}}(measured)?(perpulse)?|photonsperpulse",
+    "mu_sigma": rf"{_MU}(sigma|std|sd|err|error)|(sigma|std|sd|err|error|d|delta){_MU}",
+    "pulses": r"(n|num|no|numberof|total)?(pulse|trigger|trial|shot|sync)s?(count|total)?s?|total",
+    "mu_scatter": "muscatter",
+    "mu_uncertainty": "muuncertainty",
+    "dark_probability": "darkprob(ability)?",
+    "pixels": "n?pixels",
+    "simulated": "simulated",
+    "detector": "detector",
+    "label": "label|state",
+    "click_number": "n|k|(n|numberof)?clicks?(number)?",
+    "index": r"|index|idx|i|id|no|nr|row|point|unnamed\d+",
+}
+_SPELT = {"μ": "mu", "σ": "sigma", "δ": "d", "α": "alpha", "n\u0304": "nbar"}
+_SPELT |= {"<n>": "nbar", "⟨n⟩": "nbar", "≥": "atleast", ">=": "atleast", ">": "above"}
+_WORDS = ("zero", "one", "two", "three", "four", "five", "six", "seven", "eight")
+_THING = "(?:click|photon|pixel|fold|count)s?"
+_LEVEL = re.compile(
+    rf"(?P<before>[a-z]*?)(?P<level>\d{{1,6}})(?:{_THING})?(?P<more>ormore)?(?:{_THING})?"
+)
+_BEFORE_LEVEL = re.compile(
+    rf"(?:n|c|k|p|prob|probability|ch|channel|th|threshold|{_THING})?(?P<how>exactly|atleast)?"
+)
+_BRACKETED = re.compile(r"[(\[{]([^()\[\]{}]*)[)\]}]")
+
+SCALES = {
+    "bias": {"a": 1e6, "amps": 1e6, "ma": 1e3, "ua": 1.0, "na": 1e-3},
+    "time": {"s": 1e12, "sec": 1e12, "ms": 1e9, "us": 1e6, "ns": 1e3, "ps": 1.0, "fs": 1e-3},
+    "rate": {"cps": 1.0, "hz": 1.0, "kcps": 1e3, "khz": 1e3, "mcps": 1e6, "mhz": 1e6},
+}
+"""Factors to µA, ps and counts a second."""
+_QUANTITIES = {
+    "dark": r"dark|\bdcr\b|background",
+    "bias": r"bias|\bcur(r|rent)?\b|^i ?b?( [mun]?a)?$",
+    "time": r"time(?! ?stamp)|delay|interval|\bbins?\b|^(d?t|tau|τ)( [munpf]?s)?$",
+    "rate": r"count|rate|\b[km]?(cps|hz)\b|\bpcr\b|\bcts\b",
+}
+
+
+class Level(NamedTuple):
+    """A column of pulses that gave `clicks` clicks. `kind` is what its heading alone says."""
+
+    clicks: int
+    kind: Literal["exact", "cumulative", "c", "open"]
+
+
+def _fold(heading: str) -> str:
+    return unicodedata.normalize("NFKC", heading).casefold().strip()
+
+
+def bracketed(heading: str) -> str:
+    """The unit of `time [ns]`, if there is one. The number of `P(2)` is none."""
+    found = [str(text).strip() for text in _BRACKETED.findall(_fold(heading))]
+    return found[-1] if found and not re.fullmatch(r"[nk ≥>=]*\d+\+?", found[-1]) else ""
+
+
+def _key(heading: str) -> str:
+    text = _fold(heading)
+    if bracketed(text):
+        text = _BRACKETED.sub("", text)
+    text = re.sub(r"(?<=\d)\+", "ormore", re.sub(r"\([nk] ?(?=[=≥>])", "(", text))
+    for sign, word in _SPELT.items():
+        text = text.replace(sign, word)
+    return re.sub(r"[\W_]", "", text)
+
+
+def role(heading: str) -> str | None:
+    """What a column of a counts table is, if not one of clicks."""
+    key = _key(heading)
+    return next((name for name, pattern in _ROLES.items() if re.fullmatch(pattern, key)), None)
+
+
+def level(heading: str) -> Level | None:
+    if re.search(r"\d[^\w]+\d|^-", heading):  # 0.5 and 1-2 are not 5 and 12
+        return None
+    key = re.sub("^no(?=click)", "0", _key(heading))
+    for number, word in enumerate(_WORDS):
+        key = re.sub(f"{word}(?=click|photon|ormore)", str(number), key)
+    found = _LEVEL.fullmatch(key)
+    before = found and _BEFORE_LEVEL.fullmatch(found["before"])
+    if not (found and before):
+        return None
+    clicks = int(found["level"])
+    if found["more"] or before["how"] == "atleast":
+        return Level(clicks, "cumulative")
+    if before["how"]:
+        return Level(clicks, "exact")
+    return Level(clicks, "c" if found["before"] == "c" else "open")
+
+
+def words(heading: str) -> list[str]:
+    spaced = re.sub(r"(?<=[a-z]{2})(?=[A-Z])", " ", heading)
+    return re.findall(r"[^\W\d_]+|\d+", _fold(spaced).replace("μ", "u"))
+
+
+def quantity(heading: str) -> str | None:
+    """What a column of a curve is: `dark`, `bias`, `time` or `rate`."""
+    text = " ".join(words(heading))
+    return next((name for name, pattern in _QUANTITIES.items() if re.search(pattern, text)), None)
+
+
+def is_known(heading: str) -> bool:
+    """Whether the text looks like a heading of any table that labctl reads."""
+    if len(heading) > 100 or not re.search(r"[^\d\s.,+-]", heading):
+        return False
+    return bool(role(heading) not in (None, "index") or level(heading) or quantity(heading))
