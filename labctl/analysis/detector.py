@@ -1,0 +1,118 @@
+"""A characterised detector, and P for pixels that the user gives."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from labctl.detector import Array, response_matrix
+from labctl.errors import InputError
+from labctl.limits import check_limit
+from labctl.results import Notice, Result, Table, plain, with_sigma
+
+_SHOWN_CLICKS, _SHOWN_PHOTONS = 17, 13
+
+
+@dataclass(frozen=True, eq=False)
+class Detector:
+    """The pixel model's parameters, with replicas whose spread is their uncertainty."""
+
+    efficiencies: Array
+    """Ascending; their sum is at most 1."""
+    dark_probability: float
+    crosstalk: float
+    """The value that P allows for: 0 unless the fit found crosstalk."""
+    replica_efficiencies: Array
+    """[replicas, pixels]. They include the error that every μ shares."""
+    replica_crosstalk: Array
+    name: str = ""
+    warnings: tuple[Notice, ...] = ()
+    """The warnings of the fit, which hold for whatever is derived from it."""
+
+    @property
+    def pixels(self) -> int:
+        return len(self.efficiencies)
+
+    def p_matrix(self, max_photons: int) -> Array:
+        """P[clicks, photons]."""
+        check_photons(max_photons)
+        return response_matrix(
+            self.efficiencies, max_photons, self.dark_probability, self.crosstalk
+        )
+
+    def replica_p_matrices(self, max_photons: int, which: slice = slice(None)) -> Array:
+        """P[replica, clicks, photons], for the replicas in `which`."""
+        check_photons(max_photons)
+        return response_matrix(
+            self.replica_efficiencies[which],
+            max_photons,
+            self.dark_probability,
+            self.replica_crosstalk[which],
+        )
+
+    def p_matrix_sigma(self, max_photons: int) -> Array:
+        """The standard deviation of P over the replicas."""
+        centre, count = self.p_matrix(max_photons), len(self.replica_crosstalk)
+        step = max(1, 20_000 // max(self.pixels, max_photons) // 10)
+        first, second = np.zeros_like(centre), np.zeros_like(centre)
+        for start in range(0, count, step):
+            offsets = self.replica_p_matrices(max_photons, slice(start, start + step)) - centre
+            first += offsets.sum(axis=0)
+            second += (offsets**2).sum(axis=0)
+        return np.asarray(np.sqrt(np.maximum(second - first**2 / count, 0) / max(count - 1, 1)))
+
+
+@dataclass(frozen=True, eq=False)
+class ResponseMatrix(Result):
+    """P for given pixels: `p_matrix[n, m]` is the chance of n clicks from m photons."""
+
+    efficiencies: Array
+    p_matrix: Array
+    warnings: tuple[Notice, ...] = ()
+
+    def tables(self) -> list[Table]:
+        return [matrix_table("P(clicks | photons)", self.p_matrix)]
+
+    def to_json(self) -> dict[str, Any]:
+        return {key: plain(getattr(self, key)) for key in ("efficiencies", "p_matrix", "warnings")}
+
+
+def matrix_table(title: str, matrix: Array, decimals: int = 4) -> Table:
+    shown = matrix[:_SHOWN_CLICKS, :_SHOWN_PHOTONS]
+    return Table(
+        title,
+        ["clicks", *(f"m={photons}" for photons in range(shown.shape[1]))],
+        [[str(n), *(f"{value:.{decimals}f}" for value in row)] for n, row in enumerate(shown)],
+        "" if shown.shape == matrix.shape else "This is its first corner; --json gives all of it.",
+    )
+
+
+def percent(value: float, sigma: float) -> str:
+    return with_sigma(100 * value, 100 * sigma, "%")
+
+
+def check_photons(max_photons: int) -> None:
+    if max_photons < 1:
+        raise InputError(f"The largest photon number must be at least 1, not {max_photons}.")
+    check_limit("photons", max_photons)
+
+
+def checked_efficiencies(efficiencies: Sequence[float] | Array) -> Array:
+    """Pixel efficiencies from a user, in ascending order."""
+    try:
+        values = np.array(efficiencies, float)
+    except (TypeError, ValueError, OverflowError):
+        values = np.empty(0)
+    if values.ndim != 1 or not values.size:
+        raise InputError("The efficiencies must be a list of numbers, one for each pixel.")
+    check_limit("pixels", values.size)
+    if (wrong := values[~((values >= 0) & (values <= 1))]).size:
+        raise InputError(f"An efficiency is a fraction from 0 to 1 (0.25 is 25 %), not {wrong[0]}.")
+    if values.sum() > 1 + 1e-9:
+        raise InputError(
+            f"The efficiencies sum to {values.sum():.6g}, above 1. Each is the chance that one "
+            "incident photon is detected by that pixel, so it includes the pixel's share of the "
+            "light."
+        )
+    return np.sort(values)

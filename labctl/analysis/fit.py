@@ -1,0 +1,181 @@
+"""Fit the pixel model to counts."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from labctl.analysis.best_fit import BestFit, best_fit
+from labctl.analysis.counts import Counts
+from labctl.analysis.detector import Detector, check_photons
+from labctl.analysis.fit_data import PAPER_MU_UNCERTAINTY, FitData, fit_data
+from labctl.analysis.fit_result import Fit
+from labctl.analysis.fit_warnings import fit_warnings
+from labctl.analysis.likelihood import CROSSTALK, DARK, PIXELS
+from labctl.analysis.monte_carlo import common_factors, likelihood_replicas, paper_replicas
+from labctl.analysis.paper_method import paper_fits
+from labctl.analysis.sample_checks import compare, sample_fits
+from labctl.detector import Array
+from labctl.errors import InputError
+from labctl.limits import check_limit
+from labctl.results import Notice
+
+__all__ = ["METHODS", "Fit", "fit_counts"]
+
+METHODS = ("likelihood", "paper")
+
+_USUAL_REPLICAS, _FEWEST_REPLICAS = 1000, 20
+# Replicas times the size of the problem: about two seconds of refits.
+_REPLICA_WORK = 500_000
+_KEPT_REPLICAS = 400
+_MOST_UNSETTLED = 0.05
+
+
+def fit_counts(
+    counts: Counts,
+    *,
+    method: str = "likelihood",
+    max_photons: int = 9,
+    replicas: int | None = None,
+    seed: int = 0,
+) -> Fit:
+    """Fit the efficiencies of the pixels, test the model, and give P with its uncertainty.
+
+    `replicas` is the number of Monte Carlo refits. With 0 the errors come from the Fisher
+    information, which is quick; None chooses by the size of the problem.
+    """
+    _check_options(method, max_photons, replicas, seed)
+    data, rng = fit_data(counts), np.random.default_rng(seed)
+    best, crosstalk = best_fit(data, counts.dark_probability)
+    parameters, by_sample, notices = best.parameters, None, list(counts.warnings)
+    if method == "paper":
+        by_sample = paper_fits(data, best.resolution.off_saddle(), max_photons)[0]
+        parameters = by_sample.mean(axis=0)
+        replicas = replicas or int(np.clip(_REPLICA_WORK // 10 // data.size, _FEWEST_REPLICAS, 400))
+        draws = paper_replicas(data, best, replicas, max_photons, rng)
+    else:
+        draws, replicas = _likelihood_draws(data, best, replicas, rng, notices)
+    # Refits know nothing of a misfit; the Fisher errors already allow for it.
+    inflation = best.goodness.inflation if replicas else 1.0
+
+    efficiencies = parameters[PIXELS]
+    total = float(efficiencies.sum())
+    if total < 1e-12:
+        raise InputError(
+            "The counts show no more clicks than the dark counts explain. Check the light."
+        )
+    if inflation > 1:
+        draws = np.maximum(parameters + inflation * (draws - draws.mean(axis=0)), 0)
+    totals = draws[:, PIXELS].sum(axis=-1)
+    share_draws = (draws[:, PIXELS] + 1e-300) / (totals[:, None] + data.pixels * 1e-300)
+    floor = _error_floor(best)
+    common = PAPER_MU_UNCERTAINTY if counts.mu_uncertainty is None else counts.mu_uncertainty
+    statistical = float(totals.std(ddof=1))
+
+    # P needs a total of at most 1. Scaling all pixels alike leaves the shares as they are.
+    totals = np.minimum(totals / max(total, 1) * common_factors(common, len(totals), rng), 1)
+    detector = Detector(
+        efficiencies / max(total, 1),
+        float(parameters[DARK]),
+        float(parameters[CROSSTALK]),
+        share_draws * totals[:, None],
+        draws[:, CROSSTALK],
+        counts.name,
+    )
+    samples = sample_fits(counts, data, best, by_sample)
+    agreement, droop = compare(samples)
+    fit = Fit(
+        name=counts.name,
+        method=method,
+        pixels=data.pixels,
+        efficiencies=efficiencies,
+        efficiencies_sigma=np.hypot(
+            np.maximum(draws[:, PIXELS].std(axis=0, ddof=1), floor), common * efficiencies
+        ),
+        total_efficiency=total,
+        total_efficiency_sigma=math.hypot(statistical, common * total),
+        total_efficiency_statistical_sigma=statistical,
+        shares=efficiencies / total,
+        shares_sigma=np.maximum(share_draws.std(axis=0, ddof=1), floor / total),
+        sum_squared_shares=float(efficiencies @ efficiencies) / total**2,
+        sum_squared_shares_sigma=float((share_draws**2).sum(axis=-1).std(ddof=1)),
+        inseparable_pixels=tuple(tuple(range(g.start, g.stop)) for g in best.resolution.blurred),
+        p_matrix=detector.p_matrix(max_photons),
+        p_matrix_sigma=detector.p_matrix_sigma(max_photons),
+        crosstalk=crosstalk,
+        dark_probability=detector.dark_probability,
+        mu_uncertainty=common,
+        goodness=best.goodness,
+        agreement=agreement,
+        droop=droop,
+        samples=samples,
+        replicas=replicas,
+        seed=seed,
+        detector=detector,
+        warnings=(),
+    )
+    warnings = (*notices, *fit_warnings(counts, fit, best))
+    return replace(fit, warnings=warnings, detector=_thinned(replace(detector, warnings=warnings)))
+
+
+def _check_options(method: str, max_photons: int, replicas: int | None, seed: int) -> None:
+    if method not in METHODS:
+        raise InputError(f"There is no method {method!r}. Choose {' or '.join(METHODS)}.")
+    check_photons(max_photons)
+    if replicas:
+        check_limit("replicas", replicas)
+        if replicas < _FEWEST_REPLICAS:
+            raise InputError(
+                f"{replicas} replicas give no usable error. Ask for at least {_FEWEST_REPLICAS}, or "
+                "for 0 to take the errors from the Fisher information."
+            )
+    if seed < 0:
+        raise InputError(f"The seed must be 0 or more, not {seed}.")
+
+
+def _likelihood_draws(
+    data: FitData,
+    best: BestFit,
+    replicas: int | None,
+    rng: np.random.Generator,
+    notices: list[Notice],
+) -> tuple[Array, int]:
+    """Parameters whose spread is the statistical error, and how many of them are refits."""
+    if replicas is None:
+        effort = 4 if best.resolution.blurred else 1
+        replicas = min(_REPLICA_WORK // (effort * data.size), _USUAL_REPLICAS)
+        replicas = 0 if replicas < 200 or best.goodness.rejected else replicas
+    if replicas:
+        draws, converged = likelihood_replicas(data, best, replicas, rng)
+        # Unsettled replicas stay in: they are the far ones, and without them the errors shrink.
+        if (unsettled := int((~converged).sum())) <= _MOST_UNSETTLED * replicas:
+            return draws, replicas
+        notices.append(
+            Notice(
+                "replicas_not_converged",
+                f"{unsettled:,} of {replicas:,} Monte Carlo refits did not settle, so the errors "
+                "come from the Fisher information instead.",
+            )
+        )
+    return best.resolution.draws(_KEPT_REPLICAS, rng), 0
+
+
+def _error_floor(best: BestFit) -> Array:
+    """The least error of inseparable and dead pixels, whose refits all end in one place."""
+    sigma = best.resolution.sigma()[PIXELS]
+    doubtful = best.parameters[PIXELS] < 2 * sigma
+    for group in best.resolution.blurred:
+        doubtful[group] = True
+    return np.where(doubtful, sigma, 0)
+
+
+def _thinned(detector: Detector) -> Detector:
+    """Fewer replicas, evenly spaced in total efficiency, still in random order."""
+    order = detector.replica_efficiencies.sum(axis=-1).argsort()
+    count = min(len(order), _KEPT_REPLICAS)
+    kept = np.sort(order[((np.arange(count) + 0.5) * len(order) / count).astype(int)])
+    return replace(
+        detector,
+        replica_efficiencies=detector.replica_efficiencies[kept],
+        replica_crosstalk=detector.replica_crosstalk[kept],
+    )

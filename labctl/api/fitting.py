@@ -1,0 +1,74 @@
+"""Fit a detector to counts, and give P for known pixels."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import TYPE_CHECKING
+
+from labctl.analysis.counts import Counts
+from labctl.analysis.detector import ResponseMatrix, check_photons, checked_efficiencies
+from labctl.analysis.fit import Fit, fit_counts
+from labctl.api.sources import load_counts
+from labctl.detector import response_matrix
+from labctl.disk import StrPath
+from labctl.files.detector_file import check_replaceable, write_detector
+from labctl.files.table_options import TableOptions
+
+if TYPE_CHECKING:
+    from labctl.runs import Run
+
+
+def fit(
+    source: "StrPath | Run | Counts",
+    *,
+    method: str = "likelihood",
+    pixels: int | None = None,
+    mu_uncertainty: float | None = None,
+    mu_scatter: float | None = None,
+    max_photons: int = 9,
+    replicas: int | None = None,
+    seed: int = 0,
+    out: StrPath | None = None,
+    table: TableOptions | None = None,
+) -> Fit:
+    """Fit the pixel model to a run or a counts table.
+
+    Args:
+        source: A run or a counts table, as a path or already read. It is never changed.
+        method: `likelihood`, or `paper` for the least squares of Stasi et al.
+        pixels: The number of pixels, if there are more than thresholds.
+        mu_uncertainty: The relative error that every μ shares, in place of the source's.
+        mu_scatter: The relative error that is new at each μ, in place of the source's.
+        max_photons: The last column of P; for `paper`, also where the Poisson law is cut.
+        replicas: Monte Carlo refits. 0 gives quick errors from the Fisher information, and None
+            chooses by the size of the problem.
+        seed: The same seed gives the same errors. The values do not depend on it.
+        out: Where to write the detector file. It replaces only an earlier detector file.
+        table: How to read a table that leaves something open.
+    """
+    if out is not None:
+        check_replaceable(out)
+    counts = load_counts(source, table)
+    if pixels is not None:
+        counts = replace(counts, pixels=pixels)
+    if mu_uncertainty is not None:
+        counts = replace(counts, mu_uncertainty=mu_uncertainty)
+    if mu_scatter is not None:
+        samples = tuple(replace(sample, mu_scatter=mu_scatter) for sample in counts.samples)
+        counts = replace(counts, samples=samples)
+    result = fit_counts(
+        counts, method=method, max_photons=max_photons, replicas=replicas, seed=seed
+    )
+    if out is not None:
+        write_detector(out, result)
+    return result
+
+
+def p_matrix(efficiencies: Sequence[float], max_photons: int = 9) -> ResponseMatrix:
+    """P for pixels with these efficiencies, with no dark counts or crosstalk.
+
+    Each efficiency is the chance that one incident photon is detected by that pixel. In the
+    result, `p_matrix[n, m]` is the chance of n clicks from m photons, up to `max_photons`.
+    """
+    ordered = checked_efficiencies(efficiencies)
+    check_photons(max_photons)
+    return ResponseMatrix(ordered, response_matrix(ordered, max_photons))

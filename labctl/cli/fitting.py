@@ -1,0 +1,71 @@
+"""The `fit` and `matrix` commands."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from labctl.cli.common import Json, emit, numbers, say
+from labctl.cli.table_flags import counts_flags
+from labctl.files.table_options import TableOptions
+
+MaxPhotons = Annotated[int, typer.Option(help="The largest photon number in P.")]
+
+
+@counts_flags
+def fit(
+    file: Annotated[Path, typer.Argument(metavar="FILE", help="A run or a counts table.")],
+    *,
+    method: Annotated[
+        str, typer.Option(metavar="likelihood|paper", help="One joint fit, or one for each mu.")
+    ] = "likelihood",
+    pixels: Annotated[
+        int | None, typer.Option(help="Number of pixels, if there are more than thresholds.")
+    ] = None,
+    mu_uncertainty: Annotated[
+        float | None, typer.Option(help="Error that every mu shares, as a fraction.")
+    ] = None,
+    mu_scatter: Annotated[
+        float | None, typer.Option(help="Error that is new at each mu, as a fraction.")
+    ] = None,
+    max_photons: MaxPhotons = 9,
+    replicas: Annotated[
+        int | None,
+        typer.Option(help="Monte Carlo refits (usually 1000); 0 for quick Fisher errors."),
+    ] = None,
+    seed: Annotated[int, typer.Option(help="Seed of the Monte Carlo.")] = 0,
+    out: Annotated[Path | None, typer.Option(help="Write the detector file here.")] = None,
+    as_json: Json = False,
+    table: TableOptions,
+) -> None:
+    """Fit pixel efficiencies and the P matrix to a run or a counts table."""
+    from labctl.api import fitting
+
+    result = fitting.fit(
+        file,
+        method=method,
+        pixels=pixels,
+        mu_uncertainty=mu_uncertainty,
+        mu_scatter=mu_scatter,
+        max_photons=max_photons,
+        replicas=replicas,
+        seed=seed,
+        out=out,
+        table=table,
+    )
+    emit(result, as_json)
+    if out is not None:
+        say(f"Detector file: {out}")
+
+
+def matrix(
+    efficiencies: Annotated[
+        str, typer.Option(metavar="A,B,...", help="Each pixel's efficiency, as a fraction.")
+    ],
+    max_photons: MaxPhotons = 9,
+    as_json: Json = False,
+) -> None:
+    """Print the P matrix of given pixels."""
+    from labctl.api.fitting import p_matrix
+
+    emit(p_matrix(numbers(efficiencies, "--efficiencies"), max_photons), as_json)

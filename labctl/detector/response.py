@@ -1,0 +1,71 @@
+"""The response matrix P[n, m]: the chance of n clicks from m photons."""
+
+import math
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from labctl.detector.followers import TINY, Array, crosstalk_matrix, dark_matrix, log_factorials
+
+_BLOCK = 48
+_LOG_BAND_EDGE = math.log(1e-20)
+# Smaller entries are set to zero, since subnormal numbers slow the processor a hundredfold.
+_NEGLIGIBLE = 1e-140
+
+
+def response_matrix(
+    efficiencies: ArrayLike,
+    max_photons: int,
+    dark_probability: ArrayLike = 0.0,
+    crosstalk: ArrayLike = 0.0,
+) -> Array:
+    """P[..., N + 1, max_photons + 1] for efficiencies[..., N] whose sum is at most 1.
+
+    `dark_probability` (all pixels together) and `crosstalk` are numbers or have the batch's shape.
+    """
+    # Largest first, so that each new pixel holds a small fraction and its band is narrow.
+    ordered = np.sort(np.asarray(efficiencies, float), axis=-1)[..., ::-1]
+    pixels = ordered.shape[-1]
+    lost = np.maximum(1 - ordered.sum(axis=-1, keepdims=True), 0)
+    fractions = ordered / np.maximum(lost + ordered.cumsum(axis=-1), TINY)
+    table = np.zeros((*ordered.shape[:-1], pixels + 1, max_photons + 1))
+    table[..., 0, :] = 1
+    for added in range(pixels):
+        _add_pixel(table, added, fractions[..., added, None])
+    if np.any(dark_probability):
+        table = dark_matrix(dark_probability, pixels).mT @ table
+    if np.any(crosstalk):
+        table = crosstalk_matrix(crosstalk, pixels).mT @ table
+    return table
+
+
+def _add_pixel(table: Array, added: int, fraction: Array) -> None:
+    """Give each photon the chance `fraction` of reaching a new pixel. No term is negative."""
+    size = table.shape[-1]
+    log_factorial, photons = log_factorials(size - 1), np.arange(size)
+    log_taken = photons * np.log(np.maximum(fraction, TINY)) - log_factorial
+    log_left = photons * np.log(np.maximum(1 - fraction, TINY)) - log_factorial
+    band = _band(log_taken + log_left[..., ::-1] + log_factorial[-1])
+    # From the right, so that a block reads only columns that are still unchanged.
+    for stop in range(size, 0, -_BLOCK):
+        start = max(stop - _BLOCK, 0)
+        first = max(start - band, 0)
+        taken = photons[start:stop] - photons[first:stop, None]
+        log_split = log_taken[..., np.abs(taken)] + log_left[..., first:stop, None]
+        log_split += log_factorial[start:stop]
+        split = np.exp(np.where((taken >= 0) & (log_split > -300), log_split, -np.inf))
+        split /= split.sum(axis=-2, keepdims=True)
+        none_taken = split[..., taken == 0]
+        split[..., taken == 0] = 0
+        rows = min(added + 1, stop)
+        clicked = table[..., :rows, first:stop] @ split
+        block = table[..., : rows + 1, start:stop]
+        block *= none_taken[..., None, :]
+        block[..., 1:, :] += clicked
+        block[block < _NEGLIGIBLE] = 0
+
+
+def _band(log_binomial: Array) -> int:
+    """The most photons of the last column that the new pixel has any chance of taking."""
+    matters = (log_binomial > _LOG_BAND_EDGE).reshape(-1, log_binomial.shape[-1]).any(axis=0)
+    return int(np.flatnonzero(matters)[-1]) + 1
