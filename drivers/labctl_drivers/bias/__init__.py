@@ -1,0 +1,1 @@
+"""Sources of the detector's bias current."""

@@ -1,0 +1,1 @@
+"""Connections to instruments, which never give one question the answer to another."""
