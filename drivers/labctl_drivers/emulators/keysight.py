@@ -1,0 +1,259 @@
+"""Keysight's 816x frames and N77xx boxes, and the modules in them."""
+
+import math
+import re
+from collections.abc import Callable
+
+from labctl_drivers.emulators.attenuators import Dial, add_attenuator
+from labctl_drivers.emulators.device import Stage
+from labctl_drivers.emulators.meters import Head, to_dbm
+from labctl_drivers.emulators.scpi import (
+    DB,
+    METRES_IN_NM,
+    ON_OFF,
+    SECONDS,
+    Choice,
+    Commands,
+    Number,
+    Refusal,
+    ScpiDevice,
+    exponent,
+)
+
+_SLOTS = {"8164B": range(5), "8166B": range(1, 18), "N7764A": range(1, 9), "N7744A": range(1, 5)}
+_CHANNEL = "[:CHANnel1]"
+
+
+class Frame(ScpiDevice):
+    reply_end = "\r\n"
+
+    def __init__(self, stage: Stage, model: str, serial: str) -> None:
+        self._modular = model.startswith("816")
+        self._maker = "Agilent Technologies" if self._modular else "Keysight Technologies"
+        super().__init__(stage, f"{self._maker},{model},{serial},V5.25(72637)")
+        self._slots = _SLOTS[model]
+        self._modules: dict[int, Module] = {}
+        self.commands.reading("*OPT", self._options)
+        if not self._modular:
+            self.reply_end = "\n"
+        elif 0 in self._slots:
+            self.insert(0, _Laser(self, "81600B", "", f"{serial}-0"))
+        for slot in self._slots if self._modular else ():
+            self._add_vacancy(slot)
+
+    def insert(self, slot: int, module: "Module") -> None:
+        identity = f"{self._maker}, {module.model}, {module.serial}, V4.8"
+        module.commands.reading("SLOT:IDN", lambda: identity)
+        module.commands.reading("STATus:OPERation:CONDition", lambda: f"{module.condition():+d}")
+        if not self._modular:
+            module.commands.reading("SLOT:OPC", lambda: int(not module.busy()))
+        self._modules[slot] = module
+        if module.model == "N7764A":  # each of its attenuators answers on two slots
+            self._modules[slot + 1] = module
+
+    def idle_at_s(self) -> float:
+        return max(module.idle_at_s() for module in self._modules.values())
+
+    def completion(self) -> int:
+        return int(self.stage.now_s() >= self.idle_at_s())
+
+    def reset(self) -> None:
+        for module in self._modules.values():
+            module.reset()
+
+    def handler(self, header: str) -> Callable[[str], str | None]:
+        if handler := self.commands.find(header):
+            return handler
+        found = re.fullmatch(r"([A-Z]+)(\d{0,3})(.*)", header)
+        if not found:
+            raise Refusal(-113)
+        bare = found[1] + found[3]
+        module = self._modules.get(int(found[2] or self._slots[0]))
+        if module and (handler := module.commands.find(bare)):
+            if self._modular and not bare.startswith(("STAT", "SLOT")):
+                self.stage.wait_until(module.idle_at_s())
+            return handler
+        on_channel_1 = re.sub(r":CHAN(NEL)?\d+", "", bare)
+        if not any(other.commands.find(on_channel_1) for other in self._modules.values()):
+            raise Refusal(-113)
+        raise Refusal(-301 if module and bare == on_channel_1 else -303)
+
+    def _add_vacancy(self, slot: int) -> None:
+        self.commands.reading(f"SLOT{slot}:EMPTy", lambda: int(slot not in self._modules))
+
+    def _options(self) -> str:
+        names = []
+        for slot in self._slots:
+            module = self._modules.get(slot)
+            first = module is not self._modules.get(slot - 1)
+            names.append(f" {module.model} " if module and first else "  ")
+        return ",".join(names)
+
+
+class Module:
+    """Its commands are written without the slot's number, which the frame takes off."""
+
+    def __init__(self, frame: Frame, model: str, section: str, serial: str) -> None:
+        self.frame, self.stage, self.model, self.serial = frame, frame.stage, model, serial
+        self.commands = Commands()
+        self.done_at_s = -math.inf
+        self.build(section)
+
+    def build(self, section: str) -> None:
+        raise NotImplementedError
+
+    def idle_at_s(self) -> float:
+        return self.done_at_s
+
+    def busy(self) -> bool:
+        return self.stage.now_s() < self.idle_at_s()
+
+    def condition(self) -> int:
+        return 0
+
+    def reset(self) -> None:
+        self.commands.reset()
+
+
+class _Laser(Module):
+    """Not in the light path. It is here because a shutter's command switches it on."""
+
+    def build(self, section: str) -> None:
+        self.commands.setting(f"OUTPut{_CHANNEL}[:STATe]", ON_OFF, False)
+
+
+class Attenuator(Module):
+    def build(self, section: str) -> None:
+        commands, boxed = self.commands, self.model == "N7764A"
+        self._dial = dial = Dial(self.stage, section, max_db=45 if boxed else 60, decimals=3)
+        add_attenuator(commands, dial, (1260, 1640) if boxed else (1200, 1700), slot=_CHANNEL)
+        speeds = Number(0.1, 1000, exponent, {"": 1.0, "DB/S": 1.0})
+        commands.control(
+            f"INPut{_CHANNEL}:ATTenuation:SPEed",
+            speeds,
+            lambda: dial.speed_db_per_s,
+            lambda speed: setattr(dial, "speed_db_per_s", speed),
+        )
+        commands.setting(f"OUTPut{_CHANNEL}:POWer:CONTRol", ON_OFF, False)
+        self._table = commands.setting(
+            f"CONFigure{_CHANNEL}:OFFSet:WAVelength:STATe", ON_OFF, False
+        )
+        if boxed:
+            commands.control(
+                f"OUTPut{_CHANNEL}[:STATe]", ON_OFF, lambda: dial.filter.shutter_open, self._slew
+            )
+
+    def idle_at_s(self) -> float:
+        return max(self.done_at_s, self._dial.filter.settled_at_s)
+
+    def condition(self) -> int:
+        return 16 * self._dial.filter.shutter_open + 32 * bool(self._table.value)
+
+    def reset(self) -> None:
+        super().reset()
+        self._dial.reset()
+
+    def _slew(self, shutter_open: bool) -> None:
+        dial = self._dial
+        if shutter_open and not dial.filter.shutter_open:
+            self.done_at_s = self.stage.now_s() + (dial.max_db - dial.db()) / dial.speed_db_per_s
+        dial.filter.set_shutter(shutter_open)
+
+
+class Sensor(Module):
+    def build(self, section: str) -> None:
+        commands, boxed = self.commands, self.model == "N7744A"
+        self._head = Head(self.stage, section)
+        self._lowest_dbm = -30 if boxed else -60
+        self._result_w: float | None = None
+        self._stale_at_s = self._zeroed_at_s = -math.inf
+        self._zero_failed = False
+        sense = f"SENSe{_CHANNEL}"
+        span_nm = (1250, 1625) if boxed else (800, 1650)
+        self._wavelength_nm = commands.setting(
+            f"{sense}:POWer:WAVelength",
+            Number(*span_nm, lambda nm: exponent(nm * 1e-9), METRES_IN_NM),
+            self.stage.world.wavelength_nm,
+        )
+        units = Choice({"0": "+0", "DBM": "+0", "1": "+1", "Watt": "+1"})
+        self._unit = commands.setting(f"{sense}:POWer:UNIT", units, "+1")
+        self._auto = commands.setting(f"{sense}:POWer:RANGe:AUTO", ON_OFF, True)
+        self._range_dbm = 10
+        commands.control(
+            f"{sense}:POWer:RANGe[:UPPer]",
+            Number(self._lowest_dbm, 10, exponent, {"": 1.0, "DBM": 1.0}),
+            lambda: self._range_dbm,
+            lambda dbm: setattr(self, "_range_dbm", round(dbm / 10) * 10),
+        )
+        times = Number(1e-6 if boxed else 1e-4, 10, exponent, SECONDS)
+        self._time_s = commands.setting(f"{sense}:POWer:ATIMe", times, 0.1)
+        self._loss_db = commands.setting(f"{sense}:CORRection", Number(-200, 200, exponent, DB), 0)
+        self._relative = commands.setting(f"{sense}:POWer:REFerence:STATe", ON_OFF, False)
+        self._running = commands.setting(f"INITiate{_CHANNEL}:CONTinuous", ON_OFF, True)
+        commands.action(f"{sense}:CORRection:COLLect:ZERO", self._zero)
+        commands.reading(f"{sense}:CORRection:COLLect:ZERO", lambda: f"{self._zero_failed:+d}")
+        commands.action(f"INITiate{_CHANNEL}[:IMMediate]", self._trigger)
+        commands.reading(f"READ{_CHANNEL}[:SCALar]:POWer[:DC]", self._read)
+        commands.reading(f"FETCh{_CHANNEL}[:SCALar]:POWer[:DC]", self._fetch)
+        self.stage.watchers.append(self._run_on)
+
+    def condition(self) -> int:
+        return 8 * (self.stage.now_s() < self._zeroed_at_s)
+
+    def _zero(self) -> None:
+        self._zero_failed = not self._head.zero()
+        self.done_at_s = self._zeroed_at_s = self.stage.now_s() + Head.ZEROING_S
+
+    def _measure(self) -> None:
+        if self._auto.value:
+            ranges = range(self._lowest_dbm, 10, 10)
+            fitting = (dbm for dbm in ranges if self._head.fits(_full_scale_w(dbm)))
+            self._range_dbm = next(fitting, 10)
+        self._result_w = self._head.read_w(
+            _full_scale_w(self._range_dbm), self._wavelength_nm.value
+        )
+        self._stale_at_s = self.stage.now_s() + self._time_s.value
+
+    def _run_on(self) -> None:
+        """Running freely, it holds each result for one averaging time, whatever changes."""
+        if self._running.value and self.stage.now_s() >= self._stale_at_s:
+            self._measure()
+
+    def _trigger(self) -> None:
+        if not self._running.value:
+            self._measure()
+            self.done_at_s = self._stale_at_s
+
+    def _read(self) -> str:
+        self.stage.wait_until(self.done_at_s)
+        self._trigger()
+        return self._fetch()
+
+    def _fetch(self) -> str:
+        self.stage.wait_until(self.done_at_s)
+        self._run_on()
+        if self._result_w is None:
+            raise Refusal(-230)
+        if math.isinf(self._result_w):
+            self.frame.report(-231)
+            return exponent(3.402823e38)
+        power_w = self._result_w * 10 ** (self._loss_db.value / 10)
+        logarithmic = self._relative.value or self._unit.value == "+0"
+        return exponent(max(to_dbm(power_w), -200) if logarithmic else power_w)
+
+
+def _full_scale_w(range_dbm: int) -> float:
+    return 1.9999e-3 * math.pow(10, range_dbm / 10)
+
+
+class Switch(Module):
+    def build(self, section: str) -> None:
+        self.commands.add(f"ROUTe{_CHANNEL}", write=self._route)
+        self.commands.reading(f"ROUTe{_CHANNEL}", lambda: f"A,{self.stage.world.port}")
+        self.commands.reading(f"ROUTe{_CHANNEL}:CONFig", lambda: "A,A;1,2")
+
+    def _route(self, route: str) -> None:
+        if not (found := re.fullmatch(r"A\s*,\s*([12])", route)):
+            raise Refusal(-224 if route else -109)
+        self.stage.world.set_port(int(found[1]))
+        self.done_at_s = self.stage.now_s() + 0.02

@@ -1,0 +1,99 @@
+"""Which models there are, how each is linked, and the bench entry that reaches it."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Literal
+
+from labctl_drivers.emulators import attenuators, bias, keysight, lasers, routing, swabian
+from labctl_drivers.emulators.device import Device, Stage
+from labctl_drivers.emulators.id900 import TimeController
+from labctl_drivers.emulators.meters import Pm100
+
+
+@dataclass(frozen=True)
+class Box:
+    driver: str
+    link: Literal["visa", "serial", "zeromq", "library"]
+    build: Callable[[Stage, str, str], Device]
+    """From the stage, the section and the serial number."""
+    options: Mapping[str, object] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class Plugin:
+    """A module of a Keysight frame. An N77xx is a frame of its own."""
+
+    build: type[keysight.Module]
+    options: Mapping[str, object] = field(default_factory=dict)
+
+
+def _time_controller(model: str, dialect: str) -> Box:
+    return Box("id900", "zeromq", partial(TimeController, model=model, dialect=dialect))
+
+
+_AVERAGING = {"averaging_s": 0.01}
+_METERS: dict[str, Box | Plugin] = {
+    **{
+        name: Box("thorlabs_pm100", "visa", partial(Pm100, model=name.upper()), _AVERAGING)
+        for name in ("pm100d", "pm100usb", "pm400")
+    },
+    "81635a": Plugin(keysight.Sensor, _AVERAGING),
+    "n7744a": Plugin(keysight.Sensor, _AVERAGING),
+}
+CATALOGUE: dict[str, dict[str, Box | Plugin]] = {
+    "laser": {
+        "pilas": Box("pilas", "serial", lasers.Pilas),
+        "33522b": Box("keysight33500", "visa", partial(lasers.Generator, model="33522B")),
+        "33622a": Box("keysight33500", "visa", partial(lasers.Generator, model="33622A")),
+    },
+    "attenuator": {
+        "81571a": Plugin(keysight.Attenuator),
+        "n7764a": Plugin(keysight.Attenuator),
+        "hp8156a": Box("hp8156a", "visa", attenuators.Hp8156a),
+        "ha9_native": Box("jds_ha9", "serial", attenuators.Ha9Native, {"command_set": "native"}),
+        "ha9_scpi": Box("jds_ha9", "visa", attenuators.Ha9Scpi, {"command_set": "scpi"}),
+        "fva3150": Box("exfo_fva3150", "visa", attenuators.Fva3150, {"settle_s": 0.2}),
+        "dd100": Box("oz_dd100", "serial", attenuators.Dd100),
+    },
+    "meter": _METERS,
+    "monitor": _METERS,
+    "tagger": {
+        "id900": _time_controller("ID900", "C"),
+        "id900_a": _time_controller("ID900", "A"),
+        "id900_b": _time_controller("ID900", "B"),
+        "id1000": _time_controller("ID1000", "C"),
+        "swabian": Box("swabian", "library", swabian.Hardware),
+    },
+    "bias": {
+        "sim928": Box(
+            "sim928",
+            "serial",
+            bias.Sim900,
+            {"slot": bias.SIM928_SLOT, "resistance_ohm": bias.SERIES_OHM},
+        ),
+        "gs200": Box("gs200", "visa", bias.Gs200),
+    },
+    "switch": {
+        "81591b": Plugin(keysight.Switch),
+        "osw22": Box("thorlabs_osw", "serial", routing.Osw),
+    },
+    "polarisation": {
+        "hp11896a": Box("hp11896a", "visa", routing.Hp11896a),
+        "mpc320": Box("thorlabs_mpc320", "serial", routing.Mpc320),
+    },
+}
+SECTIONS = (
+    *("laser", "attenuator1", "attenuator2", "attenuator3", "meter", "monitor"),
+    *("tagger", "bias", "switch", "polarisation"),
+)
+MODELS = {role: tuple(models) for role, models in CATALOGUE.items()}
+DEFAULT_MODELS = {
+    "laser": "pilas",
+    "attenuator1": "81571a",
+    "attenuator2": "81571a",
+    "attenuator3": "81571a",
+    "meter": "pm100d",
+    "tagger": "id900",
+    "bias": "sim928",
+}
