@@ -1,7 +1,7 @@
 """A characterised detector, and P for pixels that the user gives."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -12,6 +12,8 @@ from labctl.limits import check_limit
 from labctl.results import Notice, Result, Table, plain, with_sigma
 
 _SHOWN_CLICKS, _SHOWN_PHOTONS = 17, 13
+# In table entries: a few seconds of work, and a few tens of megabytes at a time.
+_SIGMA_WORK, _SIGMA_BATCH = 200_000_000, 500_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,13 +53,25 @@ class Detector:
             self.replica_crosstalk[which],
         )
 
+    def thinned(self, count: int) -> "Detector":
+        """At most `count` replicas, evenly spaced in total efficiency and still in random order."""
+        order = self.replica_efficiencies.sum(axis=-1).argsort()
+        count = min(len(order), count)
+        kept = np.sort(order[((np.arange(count) + 0.5) * len(order) / count).astype(int)])
+        return replace(
+            self,
+            replica_efficiencies=self.replica_efficiencies[kept],
+            replica_crosstalk=self.replica_crosstalk[kept],
+        )
+
     def p_matrix_sigma(self, max_photons: int) -> Array:
-        """The standard deviation of P over the replicas."""
-        centre, count = self.p_matrix(max_photons), len(self.replica_crosstalk)
-        step = max(1, 20_000 // max(self.pixels, max_photons) // 10)
+        """The standard deviation of P over the replicas; over as few as 24 if P is very large."""
+        centre, side = self.p_matrix(max_photons), max(self.pixels, max_photons) + 1
+        some = self.thinned(max(24, _SIGMA_WORK // (self.pixels * max_photons * side)))
+        count, step = len(some.replica_crosstalk), max(1, _SIGMA_BATCH // side**2)
         first, second = np.zeros_like(centre), np.zeros_like(centre)
         for start in range(0, count, step):
-            offsets = self.replica_p_matrices(max_photons, slice(start, start + step)) - centre
+            offsets = some.replica_p_matrices(max_photons, slice(start, start + step)) - centre
             first += offsets.sum(axis=0)
             second += (offsets**2).sum(axis=0)
         return np.asarray(np.sqrt(np.maximum(second - first**2 / count, 0) / max(count - 1, 1)))

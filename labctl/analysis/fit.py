@@ -24,9 +24,9 @@ __all__ = ["METHODS", "Fit", "fit_counts"]
 
 METHODS = ("likelihood", "paper")
 
-_USUAL_REPLICAS, _FEWEST_REPLICAS = 1000, 20
+_USUAL_REPLICAS, _FEWEST_REPLICAS = 2000, 20
 # Replicas times the size of the problem: about two seconds of refits.
-_REPLICA_WORK = 500_000
+_REPLICA_WORK = 2_500_000
 _KEPT_REPLICAS = 400
 _MOST_UNSETTLED = 0.05
 
@@ -51,8 +51,10 @@ def fit_counts(
     if method == "paper":
         by_sample = paper_fits(data, best.resolution.off_saddle(), max_photons)[0]
         parameters = by_sample.mean(axis=0)
-        replicas = replicas or int(np.clip(_REPLICA_WORK // 10 // data.size, _FEWEST_REPLICAS, 400))
+        replicas = replicas or int(np.clip(_REPLICA_WORK // 50 // data.size, _FEWEST_REPLICAS, 400))
         draws = paper_replicas(data, best, replicas, max_photons, rng)
+        if _stuck(draws, gaussian := best.resolution.draws(_KEPT_REPLICAS, rng), best):
+            draws, replicas = gaussian, 0
     else:
         draws, replicas = _likelihood_draws(data, best, replicas, rng, notices)
     # Refits know nothing of a misfit; the Fisher errors already allow for it.
@@ -67,7 +69,7 @@ def fit_counts(
     if inflation > 1:
         draws = np.maximum(parameters + inflation * (draws - draws.mean(axis=0)), 0)
     totals = draws[:, PIXELS].sum(axis=-1)
-    share_draws = (draws[:, PIXELS] + 1e-300) / (totals[:, None] + data.pixels * 1e-300)
+    share_draws = _shares(draws)
     floor = _error_floor(best)
     common = PAPER_MU_UNCERTAINTY if counts.mu_uncertainty is None else counts.mu_uncertainty
     statistical = float(totals.std(ddof=1))
@@ -115,7 +117,8 @@ def fit_counts(
         warnings=(),
     )
     warnings = (*notices, *fit_warnings(counts, fit, best))
-    return replace(fit, warnings=warnings, detector=_thinned(replace(detector, warnings=warnings)))
+    detector = replace(detector.thinned(_KEPT_REPLICAS), warnings=warnings)
+    return replace(fit, warnings=warnings, detector=detector)
 
 
 def _check_options(method: str, max_photons: int, replicas: int | None, seed: int) -> None:
@@ -126,8 +129,8 @@ def _check_options(method: str, max_photons: int, replicas: int | None, seed: in
         check_limit("replicas", replicas)
         if replicas < _FEWEST_REPLICAS:
             raise InputError(
-                f"{replicas} replicas give no usable error. Ask for at least {_FEWEST_REPLICAS}, or "
-                "for 0 to take the errors from the Fisher information."
+                f"{replicas} replicas give no usable error. Ask for at least {_FEWEST_REPLICAS}, "
+                "or for 0 to take the errors from the Fisher information."
             )
     if seed < 0:
         raise InputError(f"The seed must be 0 or more, not {seed}.")
@@ -145,19 +148,31 @@ def _likelihood_draws(
         effort = 4 if best.resolution.blurred else 1
         replicas = min(_REPLICA_WORK // (effort * data.size), _USUAL_REPLICAS)
         replicas = 0 if replicas < 200 or best.goodness.rejected else replicas
-    if replicas:
-        draws, converged = likelihood_replicas(data, best, replicas, rng)
-        # Unsettled replicas stay in: they are the far ones, and without them the errors shrink.
-        if (unsettled := int((~converged).sum())) <= _MOST_UNSETTLED * replicas:
-            return draws, replicas
-        notices.append(
-            Notice(
-                "replicas_not_converged",
-                f"{unsettled:,} of {replicas:,} Monte Carlo refits did not settle, so the errors "
-                "come from the Fisher information instead.",
-            )
-        )
-    return best.resolution.draws(_KEPT_REPLICAS, rng), 0
+    gaussian = best.resolution.draws(_KEPT_REPLICAS, rng)
+    if not replicas:
+        return gaussian, 0
+    # Unsettled replicas stay in: they are the far ones, and without them the errors shrink.
+    draws, converged = likelihood_replicas(data, best, replicas, rng)
+    if (unsettled := int((~converged).sum())) > _MOST_UNSETTLED * replicas:
+        fault = f"{unsettled:,} of {replicas:,} Monte Carlo refits did not settle"
+    elif _stuck(draws, gaussian, best):
+        fault = "The Monte Carlo refits did not explore what these counts leave open"
+    else:
+        return draws, replicas
+    message = f"{fault}, so the errors come from the Fisher information instead."
+    notices.append(Notice("replicas_not_converged", message))
+    return gaussian, 0
+
+
+def _stuck(draws: Array, gaussian: Array, best: BestFit) -> bool:
+    """Where the counts say nothing, every refit stays at its start, and looks precise."""
+    refitted, expected = (np.std((_shares(d) ** 2).sum(axis=-1)) for d in (draws, gaussian))
+    return bool(best.resolution.blurred and 3 * refitted * best.goodness.inflation < expected)
+
+
+def _shares(parameters: Array) -> Array:
+    efficiencies = parameters[:, PIXELS] + 1e-300
+    return np.asarray(efficiencies / efficiencies.sum(axis=-1, keepdims=True))
 
 
 def _error_floor(best: BestFit) -> Array:
@@ -167,15 +182,3 @@ def _error_floor(best: BestFit) -> Array:
     for group in best.resolution.blurred:
         doubtful[group] = True
     return np.where(doubtful, sigma, 0)
-
-
-def _thinned(detector: Detector) -> Detector:
-    """Fewer replicas, evenly spaced in total efficiency, still in random order."""
-    order = detector.replica_efficiencies.sum(axis=-1).argsort()
-    count = min(len(order), _KEPT_REPLICAS)
-    kept = np.sort(order[((np.arange(count) + 0.5) * len(order) / count).astype(int)])
-    return replace(
-        detector,
-        replica_efficiencies=detector.replica_efficiencies[kept],
-        replica_crosstalk=detector.replica_crosstalk[kept],
-    )

@@ -135,7 +135,8 @@ def _check_sample(sample: Sample, name: str) -> None:
     rising = all(low < high for low, high in pairwise(levels))
     if len(levels) < 2 or levels[0] != 0 or not rising or len(levels) != len(sample.clicks):
         raise InputError(
-            f"The click levels of {name} must rise from 0, with at least two and one for each count."
+            f"The click levels of {name} must rise from 0. Give at least two, and one for each "
+            "count."
         )
     if min(sample.clicks) < 0 or not 0 < sample.pulses <= _MOST_PULSES:
         raise InputError(

@@ -9,6 +9,7 @@ from labctl.analysis.counts import Counts
 from labctl.analysis.detector import percent
 from labctl.analysis.fit_data import PAPER_MU_SCATTER, PAPER_MU_UNCERTAINTY
 from labctl.analysis.fit_result import Fit
+from labctl.analysis.likelihood import PIXELS
 from labctl.analysis.paper_method import cut_poisson
 from labctl.results import Notice
 
@@ -84,8 +85,9 @@ def _about_the_pixels(fit: Fit, best: BestFit) -> Iterator[Notice]:
             "help, unless the pixels are equal.",
         )
     blurred = {index for group in fit.inseparable_pixels for index in group}
-    faint = np.flatnonzero(fit.shares < 2 * fit.shares_sigma)
-    limits = fit.shares + 2 * fit.shares_sigma
+    efficiencies, sigma = best.parameters[PIXELS], best.resolution.sigma()[PIXELS]
+    faint = np.flatnonzero(efficiencies < 2 * sigma)
+    limits = (efficiencies + 2 * sigma) / efficiencies.sum()
     if dead := [i + 1 for i in faint if i not in blurred or limits[i] < 0.05 / fit.pixels]:
         yield Notice(
             "dead_pixel",
@@ -94,22 +96,28 @@ def _about_the_pixels(fit: Fit, best: BestFit) -> Iterator[Notice]:
             "high, or the detector has fewer pixels.",
         )
     noisy = fit.total_efficiency_statistical_sigma > 0.1 * fit.total_efficiency
+    noisy |= fit.sum_squared_shares_sigma > 0.1 * fit.sum_squared_shares
     if best.free_classes < fit.pixels or (noisy and not fit.goodness.rejected):
         yield Notice(
             "too_little_data",
             f"These counts are too few to determine {fit.pixels} efficiencies, so the errors are "
-            "only a guide, and so is P beyond the clicks that were seen. Measure more pulses, at "
-            "more values of μ or with more thresholds.",
+            "only a guide, and P rests on the model beyond the clicks that were told apart. "
+            "Measure more pulses, at more values of μ or with more thresholds.",
         )
 
 
 def _about_mu(counts: Counts, fit: Fit) -> Iterator[Notice]:
-    if fit.total_efficiency > 1:
+    if (excess := fit.total_efficiency - 1) > 0:
+        cause = (
+            "There is more light than μ says: check the power meter and the coupler ratio."
+            if excess > 3 * fit.total_efficiency_statistical_sigma
+            else "The excess is within the noise of these counts."
+        )
         yield Notice(
             "efficiency_above_one",
             f"The total efficiency is {percent(fit.total_efficiency, fit.total_efficiency_sigma)}, "
-            "which no detector has: there is more light than μ says. Check the power meter and the "
-            "coupler ratio. The shares hold; P is given for a total of 100 %.",
+            f"and no detector's is above 100 %. {cause} The shares hold; P is given for a total of "
+            "100 %.",
         )
     brightest, max_photons = max(s.mu for s in fit.samples), fit.p_matrix.shape[1] - 1
     lost = 1 - cut_poisson(np.array(brightest), max_photons).sum()

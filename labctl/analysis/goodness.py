@@ -56,7 +56,7 @@ def pooled_deviance(observed: Array, expected: Array, pulls: Array) -> tuple[flo
         pools[:, k] = pools[:, k - 1] + opens
         filled = np.where(opens, 0, filled) + expected[:, k]
     index = (pools + observed.shape[1] * np.arange(len(observed))[:, None]).ravel()
-    seen, due = np.bincount(index, observed.ravel()), np.bincount(index, expected.ravel())
+    seen, due = (np.bincount(index, cells.ravel()).astype(float) for cells in (observed, expected))
     # Williams' correction. The excess is small in one class, but adds up over a long table.
     bias = 1 + 1 / (6 * np.maximum(due, _LEAST_EXPECTED) - 6)
     deviance = (cell_deviance(seen, due) / bias).sum() + pulls @ pulls

@@ -32,14 +32,21 @@ class Resolution:
         return [group for group in self.groups if group.stop - group.start > 1]
 
     def sigma(self) -> Array:
-        """Each parameter's error. For a pixel in a group it is the spread that the group may have."""
+        """Each parameter's error. In a group, it is how far a pixel may be from its value."""
         sigma = np.asarray(np.linalg.norm(self.root, axis=-1))
         for group in self.blurred:
             values = self.parameters[group]
-            squares = len(values) * values.var() + 2 * np.linalg.norm(self._squares_root(group))
+            margin = 2 * np.linalg.norm(self._squares_root(group)) / len(values)
+            width = np.sqrt(values.var() + margin)
+            if len(values) == 2:
+                # Sum and spread fix a pair.
+                narrowest = np.sqrt(max(values.var() - margin, 0))
+                width = max(width - values.std(), values.std() - narrowest)
+            else:
+                # A larger group may have any pattern, so a pixel that stands out may not be real.
+                width = np.maximum(width, np.abs(values - values.mean()))
             mean_error = np.linalg.norm(self.root[group].mean(axis=0))
-            width = np.sqrt(squares / len(values) + mean_error**2)
-            sigma[group] = min(width, max(values.sum() / 2, mean_error))
+            sigma[group] = np.hypot(np.minimum(width, values.sum() / 2), mean_error)
         return sigma
 
     def draws(self, count: int, rng: np.random.Generator) -> Array:
@@ -67,7 +74,7 @@ class Resolution:
         """A start for refits. From equal pixels no slope would lead to unequal ones."""
         start, sigma = self.parameters.copy(), self.sigma()
         for group in self.blurred:
-            width = min(sigma[group.start], start[group.start]) / 2
+            width = min(sigma[group].min(), start[group.start]) / 2
             start[group] += width * np.linspace(-1, 1, group.stop - group.start)
         return start
 
@@ -85,14 +92,18 @@ def resolve(
     while True:
         edges = [0, *(np.flatnonzero(apart) + 1).tolist(), len(efficiencies)]
         groups = [slice(start, stop) for start, stop in pairwise(edges)]
+        if inflation > 1 and np.diff(edges).max() > 2:
+            # Where large groups part hangs on the finest detail of a model that is rejected.
+            groups = [slice(0, len(efficiencies))]
         fanned = _fanned(parameters, groups)
         root = covariance_root(data, fanned[None], pulls[None], free, inflation)[0]
         means = np.array([efficiencies[group].mean() for group in groups])
         roots = np.array([root[group].mean(axis=0) for group in groups])
-        significant = np.diff(means) > _GAP_SIGMAS * np.linalg.norm(np.diff(roots, axis=0), axis=-1)
-        if significant.all():
+        gaps = np.diff(means) / np.linalg.norm(np.diff(roots, axis=0), axis=-1)
+        if (gaps > _GAP_SIGMAS).all():
             return Resolution(parameters, groups, fanned, root)
-        apart[apart] = significant
+        # The worst first: until they merge, their huge errors blur the gaps on either side.
+        apart[apart] = gaps > min(3 * gaps.min(), _GAP_SIGMAS)
 
 
 def covariance_root(

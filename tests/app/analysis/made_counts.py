@@ -47,3 +47,20 @@ def made_counts(
 
 def codes(result):
     return {warning.code for warning in result.warnings}
+
+
+def share_bound(efficiencies, mus, pulses, scatter):
+    """The Cramér–Rao bound on the shares, by finite differences and a plain inverse."""
+    pixels = len(efficiencies)
+
+    def chances(x):
+        return np.concatenate([click_chances(x[:pixels], mu) for mu in mus * x[pixels:]])
+
+    truth = np.append(efficiencies, np.ones(len(mus)))
+    steps = 1e-6 * np.eye(len(truth))
+    slopes = np.array([chances(truth + h) - chances(truth - h) for h in steps]) / 2e-6
+    information = pulses * (slopes / chances(truth)) @ slopes.T
+    information[pixels:, pixels:] += np.eye(len(mus)) / scatter**2
+    total = np.sum(efficiencies)
+    to_shares = (np.eye(pixels) - np.asarray(efficiencies)[:, None] / total) / total
+    return np.sqrt(np.diag(to_shares @ np.linalg.inv(information)[:pixels, :pixels] @ to_shares.T))
