@@ -17,10 +17,17 @@ def add_headings(grid: Grid, options: TableOptions, need_mu: bool) -> tuple[Grid
     """The grid with a row for each state, headed `mu,n0,n1…` or `mu,pulses,c1…`."""
     columns = _numeric_columns(grid)
     values = np.column_stack([grid.numbers(column) for column in columns])
+    notices = []
     if options.states_in == "columns" or (options.states_in is None and _in_columns(values, grid)):
         grid, values = grid.transposed(None, columns), values.T
         columns = list(grid.columns)
     elif options.columns is None and _has_index(columns, values, grid):
+        if _has_sigma(values):
+            message = (
+                f"{grid.name} has no headings: {columns[0].place} was read as an index, and "
+                f"{columns[1].place} as μ. Confirm or change that with --columns."
+            )
+            notices.append(Notice("assumed_index", message))
         columns, values = columns[1:], values[:, 1:]
 
     names = []
@@ -28,10 +35,9 @@ def add_headings(grid: Grid, options: TableOptions, need_mu: bool) -> tuple[Grid
         names = ["mu", "mu_sigma"] if _has_sigma(values) else ["mu"]
     counts = values[:, len(names) :]
     width = counts.shape[1]
-    notices = []
     if options.clicks != "cumulative":
         if options.clicks is None:
-            notices = _check_exact(values[:, 0] if names else None, counts, options, grid)
+            notices += _check_exact(values[:, 0] if names else None, counts, options, grid)
         names += [f"n{n}" for n in range(width)]
     elif options.pulses is None or (width and np.all(counts[:, 0] == options.pulses)):
         names += ["pulses", *(f"c{n}" for n in range(1, width))]
@@ -61,9 +67,11 @@ def are_probabilities(values: Floats) -> bool:
 
 def _has_sigma(values: Floats) -> bool:
     """Whether the second number of each state is the standard deviation of the first."""
-    if values.shape[1] < 4 or is_whole(values[:, 1]).all():
+    if values.shape[1] < 4:
         return False
     rest = values[:, 2:]
+    if is_whole(values[:, 1]).all():  # only vacuum: 0 ± 0, then pulses that nearly all gave nothing
+        return not values[:, :2].any() and bool(np.all(rest[:, 0] > 0.99 * rest.sum(axis=1)))
     return bool(
         np.all(values[:, 1] <= values[:, 0] / 2)
         and (is_whole(rest).all() or are_probabilities(rest))
@@ -92,10 +100,12 @@ def _in_columns(values: Floats, grid: Grid) -> bool:
         )
     if _same_totals(values) or _same_totals(values[:, 1:]):
         return False
-    if _same_totals(values.T) or _same_totals(values[1:].T):
+    totals = values.sum(axis=1)
+    no_clue = values[:, 0].max() > _BRIGHTEST_MU and np.ptp(totals) > totals.max() / 100
+    if no_clue or _same_totals(values.T) or _same_totals(values[1:].T):
         raise InputError(
-            f"{grid.name} has no headings, and its columns rather than its rows have equal totals. "
-            "Say where the light states are with --states-in columns or --states-in rows."
+            f"{grid.name} has no headings, and its light states may be in columns rather than "
+            "rows. Say which with --states-in columns or --states-in rows."
         )
     return False
 
@@ -105,7 +115,14 @@ def _has_index(columns: list[Column], values: Floats, grid: Grid) -> bool:
         return False
     rest = values[:, 1:]
     if not is_whole(rest[:, 0]).all():
-        return is_index(columns[0].cells) and not are_probabilities(rest)
+        if is_index(columns[0].cells):
+            return not are_probabilities(rest)
+        if is_whole(values[:, 0]).all() and _has_sigma(values):
+            raise InputError(
+                f"{grid.name} has no headings, and begins either with μ and its standard deviation "
+                "or with an index and μ. Choose with --columns, leaving out an index."
+            )
+        return False
     if _same_totals(rest[:, 1:]) and not _same_totals(rest):
         raise InputError(
             f"{grid.name} has no headings, and its rows have equal totals only from "
@@ -121,7 +138,7 @@ def _has_mu(values: Floats, options: TableOptions, need_mu: bool, grid: Grid) ->
     first, rest = values[:, 0], values[:, 1:]
     if are_probabilities(values) and not are_probabilities(rest):
         return False
-    if not is_whole(first).all() or are_probabilities(rest):
+    if not is_whole(first).all() or are_probabilities(rest) or _has_sigma(values):
         return True
     varies = np.ptp(first) > 0
     if varies and _same_totals(rest):

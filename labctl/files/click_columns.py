@@ -37,7 +37,7 @@ def read_clicks(
     check_limit("pixels", levels[-1])
     blanks = ("", NOT_MEASURED)
     values = np.column_stack([_values(grid, column, blanks) for column in columns])
-    kinds = [found[column].kind for column in columns]
+    kinds: list[str] = [found[column].kind for column in columns]
     cumulative = (options.clicks or _kind(grid, kinds, levels, values, pulses)) == "cumulative"
     if cumulative:
         _check_gaps(grid, columns, values)
@@ -46,7 +46,7 @@ def read_clicks(
             if any(cell in blanks for cell in column.cells):
                 grid.numbers(column)  # raises, naming the cell
 
-    warnings = []
+    warnings: list[Notice] = []
     if _are_fractions(values, cumulative, levels):
         values, warnings = _from_fractions(grid, columns, values, pulses, cumulative, levels)
     for column, counts in zip(columns, values.T, strict=True):
@@ -69,7 +69,7 @@ def _values(grid: Grid, column: Column, blanks: tuple[str, ...]) -> Floats:
             f"{grid.name}, {column.place} is in {unit!r}, but labctl needs numbers of pulses, or "
             "probabilities. Convert the column and take the unit out of its heading."
         )
-    return grid.numbers(column, blanks=blanks) / (100 if "%" in column.heading else 1)
+    return grid.fractions(column, blanks=blanks)
 
 
 def _kind(
@@ -104,7 +104,7 @@ def _check_gaps(grid: Grid, columns: list[Column], values: Floats) -> None:
     blank = np.column_stack([[cell == "" for cell in column.cells] for column in columns])
     stray = blank & (~measured.any(axis=0) | ~measured.any(axis=1, keepdims=True))
     for pattern in np.unique(measured, axis=0):
-        if stray.any():
+        if stray.any() or not blank.any():
             break
         within = ~np.any(measured & ~pattern, axis=1, keepdims=True)
         stray = blank & within & pattern

@@ -32,7 +32,7 @@ def read_counts(
 ) -> Counts:
     """Read a counts table in any of the forms in docs/tables.md."""
     options = options or TableOptions()
-    grid = read_grid(path, options).pick(options.columns, _is_essential)
+    grid = read_grid(path, options, "points").pick(options.columns, _is_essential)
     grid = _states_in_rows(grid, options)
     check_limit("points", grid.length)
     warnings: list[Notice] = []
@@ -124,6 +124,8 @@ def _states_in_rows(grid: Grid, options: TableOptions) -> Grid:
     """Turn a table that names its rows. One with no names at all is left to `add_headings`."""
     first, states = grid.columns[0], [column for column in grid.columns[1:] if column.is_numeric]
     across = [level.clicks for c in grid.columns if (level := headings.level(c.heading))]
+    if any(is_number(c.heading) and not c.heading.isdigit() for c in states):
+        across = []  # the 2 of `mu,0.5,2` is no number of clicks
     numbered = headings.role(first.heading) == "click_number"
     if options.states_in == "rows" or (across and not options.states_in and not _names_rows(first)):
         return grid
@@ -198,7 +200,7 @@ def _pulses(grid: Grid, column: Column | None, options: TableOptions) -> Floats 
 
 
 def _fractions(grid: Grid, column: Column) -> Floats:
-    values = grid.numbers(column, blanks=("",)) / (100 if "%" in column.heading else 1)
+    values = grid.fractions(column, blanks=("",))
     good = ~((values < 0) | (values > 1))
     grid.require(column, good, ", but this is a fraction from 0 to 1 (0.025 is 2.5 %).")
     return values

@@ -12,11 +12,10 @@ from labctl.errors import InputError
 from labctl.files import headings
 from labctl.files.grid import Column, Floats, Grid, is_index, read_grid
 from labctl.files.table_options import TableOptions
-from labctl.limits import check_limit
 from labctl.results import Notice
 
 _NOT_READINGS = re.compile(r"\b(std|stddev|stdev|sd|sigma|σ|err|error|uncertainty|expected)\b")
-_PER_SECOND = re.compile(r"([km]?)(?:1|c|cts|counts?)? ?(?:/ ?s(?:ec)?|s\^?[-−]1|per second)")
+_PER_SECOND = re.compile(r"([km]?)(?:1|c|cts|counts?)? ?(?:/ ?s(?:ec)?|s\^?[-−]1|per s)")
 
 
 @dataclass(frozen=True)
@@ -48,10 +47,9 @@ def read_bias(
 ) -> BiasTable:
     """Read `bias_uA,counts_cps,dark_cps`, or the columns named as for `--columns`."""
     options = options or TableOptions()
-    grid = read_grid(path, options)
+    grid = read_grid(path, options, "points")
     axis = _axis(grid, "bias", bias, "--bias")
     grid = grid.pick(options.columns, lambda column: column is axis)
-    check_limit("points", grid.length)
     lit = [] if counts is None else grid.find(str(counts), "--counts")
     unlit = [] if dark is None else grid.find(str(dark), "--dark")
     if len({axis, *lit, *unlit}) <= len(lit) + len(unlit):
@@ -61,8 +59,6 @@ def read_bias(
         unlit = unlit or _readings(grid, rest, "dark", "--dark")
         rest = [column for column in rest if headings.quantity(column.heading) != "dark"]
         lit = lit or _readings(grid, rest, "rate", "--counts")
-        if not lit and len(rest) == 1 and not _NOT_READINGS.search(_name(rest[0])):
-            lit = rest
     elif not lit and len(rest) <= (1 if unlit else 2):
         lit, unlit = rest[:1], unlit or rest[1:]
     if not lit:
@@ -71,6 +67,7 @@ def read_bias(
             f"{grid.listing()} with --counts, and --dark for dark counts."
         )
     bias_ua, warnings = _scaled(grid, axis, "bias", options.unit)
+    grid.require(axis, np.abs(bias_ua) <= 1e5, ", which is over 100 mA. Check the unit.")
     if not grid.has_header and unlit and dark is None:
         message = (
             f"{grid.name} has no headings, so {unlit[0].place} was read as dark counts. Confirm "
@@ -83,8 +80,7 @@ def read_bias(
 def read_histograms(path: StrPath, options: TableOptions | None = None) -> HistogramTable:
     """Read a column of times and one or more columns of counts."""
     options = options or TableOptions()
-    grid = read_grid(path, options)
-    check_limit("bins", grid.length)
+    grid = read_grid(path, options, "bins")
     axis = _axis(grid, "time", None, "--columns", options.columns)
     grid = grid.pick(options.columns, lambda column: column is axis)
     columns = _beside(grid, axis)
@@ -117,6 +113,10 @@ def _axis(
     if wanted is not None:
         found = grid.find(str(wanted), flag)
     elif not grid.has_header:
+        if len(numeric) > 2 and grid.length > 2 and is_index(numeric[0].cells):
+            steps = np.diff(grid.numbers(numeric[1]))
+            if steps[0] and np.allclose(steps, steps[0], rtol=0.01, atol=0):
+                return numeric[1]
         return numeric[0]
     else:
         found = [column for column in numeric if headings.quantity(column.heading) == quantity]
@@ -171,12 +171,12 @@ def _readings(grid: Grid, columns: Sequence[Column], quantity: str, flag: str) -
 def _unit(column: Column, quantity: str) -> str:
     """The unit in brackets, or the word of the heading that is a unit."""
     if inside := headings.bracketed(column.heading):
-        return inside.replace("μ", "u")
+        return " ".join(headings.words(inside)) if re.fullmatch(r"[\w ]+", inside) else inside
     words = headings.words(column.heading)
     if quantity == "rate":
         return next((word for word in words if word in headings.SCALES["rate"]), "")
     known = (*headings.SCALES[quantity], "v", "mv", "uv", "volt", "volts", "voltage")
-    return next((word for word in reversed(words) if word in known), "")
+    return next((word for word in reversed(words[1:]) if word in known), "")
 
 
 def _scaled(

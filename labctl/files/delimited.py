@@ -32,7 +32,8 @@ def split_text(text: str, name: str) -> tuple[list[Line], str]:
     else:
         filled = [line for line in texts if line.strip() and _comment(line) is None]
         sample = filled[:20] + filled[20 :: len(filled) // 40 + 1]
-        delimiter = max(DELIMITERS, key=lambda candidate: _score(sample, candidate))
+        candidates = [mark for mark in DELIMITERS if mark != " " or not _is_tabbed(sample)]
+        delimiter = max(candidates, key=lambda candidate: _score(sample, candidate))
     return list(_lines(texts, delimiter, name)), delimiter
 
 
@@ -58,6 +59,16 @@ def _comment(text: str) -> str | None:
     if not found or is_missing(re.split(r"[\s,;|]", text.strip(), maxsplit=1)[0]):
         return None
     return text[found.end() :]
+
+
+def _is_tabbed(sample: Sequence[str]) -> bool:
+    """Whether tabs part the numbers, so that spaces belong to titles, headings and notes."""
+    rows = [split_line(text[:5000], "\t") for text in sample]
+    crowded = (cell for cells in rows if len(cells) > 1 for cell in cells if not is_number(cell))
+    if any(cell and all(map(is_number, cell.split())) for cell in crowded):
+        return False
+    tabbed = sum(len(cells) > 1 and any(map(is_number, cells)) for cells in rows)
+    return tabbed > sum(len(cells) == 1 and all(map(is_number, cells[0].split())) for cells in rows)
 
 
 def _score(sample: Sequence[str], delimiter: str) -> tuple[int, int]:

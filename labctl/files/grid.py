@@ -18,7 +18,7 @@ from labctl.files.numbers import Cell, decimal_mark, is_missing, is_number, pars
 from labctl.files.table_options import TableOptions
 from labctl.files.text import decode, read_bytes
 from labctl.files.typed_tables import json_lines, workbook_lines
-from labctl.limits import LIMITS
+from labctl.limits import LIMITS, check_limit
 
 Floats = NDArray[np.float64]
 
@@ -76,6 +76,13 @@ class Grid:
                 raise self.bad_cell(column, row, self._not_a_number(cell, row))
             values.append(value)
         return np.array(values, dtype=float)
+
+    def fractions(self, column: Column, *, blanks: Sequence[str] = ()) -> Floats:
+        """As `numbers`, with a % in the heading applied to the cells that have none."""
+        values = self.numbers(column, blanks=blanks)
+        if "%" in column.heading:
+            values[[not str(cell).endswith("%") for cell in column.cells]] /= 100
+        return values
 
     def require(self, column: Column, good: NDArray[np.bool_], problem: str) -> None:
         if not good.all():
@@ -152,7 +159,7 @@ def is_whole(values: Floats) -> NDArray[np.bool_]:
     return np.abs(values - np.rint(values)) <= 1e-6
 
 
-def read_grid(path: StrPath, options: TableOptions) -> Grid:
+def read_grid(path: StrPath, options: TableOptions, row_limit: str) -> Grid:
     """The table in a text, JSON or .xlsx file, cut to `options.rows`."""
     name = Path(path).name
     data = read_bytes(path)
@@ -166,11 +173,15 @@ def read_grid(path: StrPath, options: TableOptions) -> Grid:
     elif re.match(r'\s*(\{\s*["}]|\[\s*[\[{])', text := decode(data, name)):
         lines = json_lines(text, name)
     else:
+        if options.rows is None and text.count("\n") > 1.1 * LIMITS[row_limit]:
+            # Far too many rows are refused before the slow work of splitting them.
+            check_limit(row_limit, len(re.findall(r'(?m)^[ \t"+-]*\d', text)))
         lines, delimiter = split_text(text, name)
         ends_mid_line = text[-1].isdigit()
 
     header, rows = header_and_rows(lines, delimiter, name)
     kept = _row_numbers(options.rows, len(rows), name)
+    check_limit(row_limit, len(kept))
     rows = [rows[number - 1] for number in kept]
     columns = _columns(header, rows, name)
     line_numbers = [row.number for row in rows]

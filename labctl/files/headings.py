@@ -37,11 +37,18 @@ _BEFORE_LEVEL = re.compile(
 _BRACKETED = re.compile(r"[(\[{]([^()\[\]{}]*)[)\]}]")
 
 SCALES = {
-    "bias": {"a": 1e6, "amps": 1e6, "ma": 1e3, "ua": 1.0, "na": 1e-3},
-    "time": {"s": 1e12, "sec": 1e12, "ms": 1e9, "us": 1e6, "ns": 1e3, "ps": 1.0, "fs": 1e-3},
+    "bias": {"a": 1e6, "ma": 1e3, "ua": 1.0, "na": 1e-3},
+    "time": {"s": 1e12, "ms": 1e9, "us": 1e6, "ns": 1e3, "ps": 1.0, "fs": 1e-3},
     "rate": {"cps": 1.0, "hz": 1.0, "kcps": 1e3, "khz": 1e3, "mcps": 1e6, "mhz": 1e6},
 }
 """Factors to µA, ps and counts a second."""
+_SYMBOLS = {
+    r"\b(?:micro|mu(?= ?(?:a|s)\b))": "u",
+    r"\b(?=milli|nano|pico|femto|kilo|mega)(\w)(?:illi|ano|ico|emto|ilo|ega)": r"\1",
+    r"\b([munpf]?)amp(?:ere)?s?\b": r"\1a",
+    r"\b([munpf]?)sec(?:ond)?s?\b": r"\1s",
+    r"\b([munpfk]) (a|s|v|hz|cps)\b": r"\1\2",
+}
 _QUANTITIES = {
     "dark": r"dark|\bdcr\b|background",
     "bias": r"bias|\bcur(r|rent)?\b|^i ?b?( [mun]?a)?$",
@@ -69,8 +76,7 @@ def bracketed(heading: str) -> str:
 
 def _key(heading: str) -> str:
     text = _fold(heading)
-    if bracketed(text):
-        text = _BRACKETED.sub("", text)
+    text = _BRACKETED.sub(lambda found: "" if bracketed(found[0]) else found[0], text)
     text = re.sub(r"(?<=\d)\+", "ormore", re.sub(r"\([nk] ?(?=[=≥>])", "(", text))
     for sign, word in _SPELT.items():
         text = text.replace(sign, word)
@@ -84,7 +90,7 @@ def role(heading: str) -> str | None:
 
 
 def level(heading: str) -> Level | None:
-    if re.search(r"\d[^\w]+\d|^-", heading):  # 0.5 and 1-2 are not 5 and 12
+    if re.search(r"\d\W+\d|^-", heading):  # 0.5 and 1-2 are not 5 and 12
         return None
     key = re.sub("^no(?=click)", "0", _key(heading))
     for number, word in enumerate(_WORDS):
@@ -102,8 +108,12 @@ def level(heading: str) -> Level | None:
 
 
 def words(heading: str) -> list[str]:
+    """Lower-case words and numbers, with each unit as its symbol: `micro amps` is `ua`."""
     spaced = re.sub(r"(?<=[a-z]{2})(?=[A-Z])", " ", heading)
-    return re.findall(r"[^\W\d_]+|\d+", _fold(spaced).replace("μ", "u"))
+    text = " ".join(re.findall(r"[^\W\d_]+|\d+", _fold(spaced).replace("μ", "u")))
+    for pattern, symbol in _SYMBOLS.items():
+        text = re.sub(pattern, symbol, text)
+    return text.split()
 
 
 def quantity(heading: str) -> str | None:

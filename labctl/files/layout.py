@@ -97,7 +97,7 @@ def _as_header(
 ) -> list[str] | None:
     cells = [as_text(cell) for cell in line.cells]
     spaced = delimiter == " "
-    if (spaced or line.comment is not None) and len(cells) != width:
+    if (spaced or line.comment is not None or len(cells) == 1) and len(cells) != width:
         text = " ".join(cells) if line.comment is None else line.comment
         # NumPy writes whatever header it is given, with any delimiter or none.
         ways = [_PHRASE.findall(text), re.split(r"\s{2,}", text.strip())]
@@ -105,8 +105,10 @@ def _as_header(
         cells = next((way for way in ways if len(way) == width), cells)
     known = sum(map(headings.is_known, cells))
     numbers = [cell for cell in cells if is_number(cell)]
-    if line.comment is not None:
-        fits = len(cells) == width and (2 * known > width or (known and not spaced))
+    if line.comment is not None or len(line.cells) == 1 < width:
+        fits = len(cells) == width and (
+            2 * known > width or (known and not spaced and len(line.cells) == width)
+        )
         if not fits and (known < 2 or 2 * known <= len(cells)):
             return None
     if spaced and len(cells) != width:
@@ -119,10 +121,14 @@ def _as_header(
             )
         return None
     filled = sum(bool(cell) for i, cell in enumerate(cells) if i in numeric)
-    if known < 2 and filled < max(len(numeric) - 1, min(len(numeric), 2)):
+    index_unnamed = known > 0 or cells[:1] == [""]
+    if known < 2 and filled < max(len(numeric) - index_unnamed, min(len(numeric), 2)):
         return None
-    if numbers and not (known or _counts_from_zero(numbers)):
-        return None
+    # Numbers in a header are clicks (`mu,0,1,2`) or states (`clicks,0.5,2`), not a title's.
+    if numbers and not _counts_from_zero(numbers):
+        words = sum(map(bool, cells)) - len(numbers)
+        if not known or (words > known and (spaced or known < 2)):
+            return None
     return None if any(map(is_missing, cells)) else cells
 
 

@@ -11,7 +11,8 @@ Cell = str | float
 def _pattern(mark: str, other: str) -> re.Pattern[str]:
     grouped = rf"[1-9]\d{{0,2}}(?P<gap>[{other} '’_\u00a0\u2009\u202f])\d{{3}}(?:(?P=gap)\d{{3}})*"
     return re.compile(
-        rf"[-+−]?(?:(?:\d+|{grouped})(?:[{mark}]\d*)?|[{mark}]\d+)(?:[eE][-+−]?\d+)?", re.ASCII
+        rf"[-+−]?(?:(?:\d+|{grouped})(?:[{mark}]\d*)?|[{mark}]\d+)(?:[eE][-+−]?\d+)?(?: ?%)?",
+        re.ASCII,
     )
 
 
@@ -20,8 +21,8 @@ _READINGS = {
     "point": (_pattern(".", ","), str.maketrans(_GAPS | {",": None})),
     "comma": (_pattern(",", "."), str.maketrans(_GAPS | {".": None, ",": "."})),
 }
-_TWO_WAYS = re.compile(r"[-+−]?[1-9]\d{0,2}[.,]\d{3}", re.ASCII)
-_MISSING = re.compile(r"nan|n/?a|null|none|[-+]?inf|#{3,}|#(n/a|nv|[a-z/0]+[!?])", re.IGNORECASE)
+_TWO_WAYS = re.compile(r"[-+−]?[1-9]\d{0,2}[.,]\d{3}(?: ?%)?", re.ASCII)
+_MISSING = re.compile(r"NA|(?i:nan|n/a|null|none|[-+]?inf|#{3,}|#(n/a|nv|[a-z/0]+[!?]))")
 
 
 def parse(cell: Cell, decimal: str) -> float | None:
@@ -31,7 +32,8 @@ def parse(cell: Cell, decimal: str) -> float | None:
             pattern, plain = _READINGS[decimal]
             if not pattern.fullmatch(cell):
                 return None
-            cell = cell.translate(plain)
+            text = cell.translate(plain)
+            cell = float(text[:-1]) / 100 if text.endswith("%") else text
         cell = float(cell)
     return cell if math.isfinite(cell) else None
 

@@ -54,12 +54,20 @@ def _sheet(titles: list[str], wanted: str, name: str) -> str:
 def _sheet_lines(page: Any) -> list[Line]:
     page.reset_dimensions()  # some programs state a wrong size, which would hide rows
     lines = []
-    for number, values in enumerate(page.iter_rows(values_only=True), 1):
+    for number, row in enumerate(page.iter_rows(), 1):
         check_limit("rows", number)
-        cells = [_cell(value) for value in values]
+        cells = [_shown(cell) for cell in row]
         if any(cell != "" for cell in cells):
             lines.append(comment_line(number, cells))
     return lines
+
+
+def _shown(cell: Any) -> Cell:
+    """Excel stores 2.5 % as 0.025, which a heading's `(%)` must not divide again."""
+    value = _cell(cell.value)
+    if isinstance(value, float) and cell.number_format.endswith("%"):
+        return f"{value * 100:.14e}%"
+    return value
 
 
 def json_lines(text: str, name: str) -> list[Line]:

@@ -1,0 +1,68 @@
+"""Check that a table ten times as long takes about ten times as long to read."""
+
+import argparse
+import sys
+import tempfile
+import time
+from collections.abc import Callable
+from pathlib import Path
+
+import numpy as np
+
+from labctl.files.counts_table import read_counts
+from labctl.files.curve_table import read_histograms
+
+WORST_RATIO = 15
+
+
+def counts_text(rows: int) -> str:
+    clicks = np.random.default_rng(0).multinomial(10**7, [0.6, 0.3, 0.07, 0.02, 0.01], rows)
+    lines = (f"{0.1 + i / rows:.6f},{','.join(map(str, row))}\n" for i, row in enumerate(clicks))
+    return "mu,n0,n1,n2,n3,n4\n" + "".join(lines)
+
+
+def german_text(rows: int) -> str:
+    return counts_text(rows).replace(",", ";").replace(".", ",")
+
+
+def histogram_text(rows: int) -> str:
+    counts = np.random.default_rng(0).poisson(500, rows)
+    return "time_ps,counts\n" + "".join(f"{i}.5,{count}\n" for i, count in enumerate(counts))
+
+
+def best_seconds(read: Callable[[Path], object], path: Path) -> float:
+    times = []
+    for _ in range(3):
+        start = time.process_time()
+        read(path)
+        times.append(time.process_time() - start)
+    return min(times)
+
+
+def main() -> int:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--rows", type=int, default=10_000, help="rows of the shorter table")
+    rows = parser.parse_args().rows
+    missed = False
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder) / "table.csv"
+        for name, make, read in (
+            ("counts", counts_text, read_counts),
+            ("counts, decimal commas", german_text, read_counts),
+            ("histogram", histogram_text, read_histograms),
+        ):
+            seconds = []
+            for length in (rows, 10 * rows):
+                path.write_text(make(length), encoding="utf-8")
+                seconds.append(best_seconds(read, path))
+            ratio = seconds[1] / seconds[0]
+            missed |= ratio > WORST_RATIO
+            print(
+                f"{name}: {rows:,} rows {seconds[0]:.3f} s, {10 * rows:,} rows {seconds[1]:.3f} s, "
+                f"ratio {ratio:.1f} (at most {WORST_RATIO})"
+            )
+    return int(missed)
+
+
+if __name__ == "__main__":
+    sys.exit(main())
