@@ -1,10 +1,6 @@
 """What the time taggers share."""
 
-from collections.abc import Callable
 from typing import Literal
-
-import numpy as np
-from numpy.typing import NDArray
 
 from labctl_drivers.driver import check_range
 from labctl_drivers.errors import LimitError
@@ -43,25 +39,3 @@ def bins_in(name: str, spec: TaggerSpec, bin_ps: int, span_ps: int) -> int:
     bins = -(-span_ps // bin_ps)
     check_range(name, bins, 1, spec.max_bins, " bins")
     return bins
-
-
-def fine_window(
-    duration_s: float,
-    period_ps: int,
-    bin_ps: int,
-    max_bins: int,
-    survey: Callable[[float, int, int], NDArray[np.int64]],
-) -> tuple[int, int]:
-    """The start (ps) and the number of the finest bins that cover the period, or else its peak.
-
-    `survey(duration_s, bin_ps, bins)` takes a coarse histogram. The window may run past the end
-    of the period, and then goes on from its beginning.
-    """
-    bins = -(-period_ps // bin_ps)
-    if bins <= max_bins:
-        return 0, bins
-    coarse_ps = bin_ps * max(-(-bins // max_bins), max_bins // 64)
-    seconds = max(min(duration_s, 0.2), duration_s / 10)
-    peak = int(survey(seconds, coarse_ps, -(-period_ps // coarse_ps)).argmax())
-    start_ps = (peak * coarse_ps + (coarse_ps - max_bins * bin_ps) // 2) % period_ps
-    return start_ps, max_bins

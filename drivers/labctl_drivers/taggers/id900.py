@@ -1,7 +1,6 @@
 """ID Quantique ID900 and ID1000 Time Controllers. The sync goes to the start input."""
 
 import re
-from collections.abc import Callable, Sequence
 from contextlib import suppress
 from typing import Annotated, Literal
 
@@ -10,11 +9,12 @@ from numpy.typing import NDArray
 from pydantic import Field, field_validator
 
 from labctl_drivers.context import Context
-from labctl_drivers.driver import check_range, wait_until
+from labctl_drivers.driver import check_range
 from labctl_drivers.errors import InstrumentError, LimitError, TransientError
 from labctl_drivers.options import Timeout
 from labctl_drivers.roles import Histograms, Identity, State, TaggerSpec
 from labctl_drivers.taggers import base
+from labctl_drivers.taggers.id900_runs import LONGEST_GATE_MS, SYNC_GATE_MS, Runs
 from labctl_drivers.taggers.time_controller import Settings, TimeController, agrees, quantity
 from labctl_drivers.transports import replies
 from labctl_drivers.transports.link import RefusedError
@@ -29,9 +29,6 @@ _SPEC = TaggerSpec(
     fine_cabling="Move the sync cable from the start input to input 1, and connect the detector "
     "to input 2.",
 )
-_LONGEST_GATE_MS = 65_535
-_SYNC_GATE_MS = 100
-_OLD_TIMER_MARGIN_S = 0.1
 _HIRES_REMEDIES = {
     1: "Recalibrate it with DEVI:SAMP:RECA.",
     5: "Restart it.",
@@ -61,7 +58,7 @@ class Id900:
         self._box = TimeController(link.shared(context, options.address), options.dialect)
         self._name = link.name
         self._options = options
-        self._clock = context.clock
+        self._runs = Runs(self._box, context.clock)
         # Fine mode borrows the inputs, so their levels are kept here.
         levels_v = self._box.read([f"INPU{n}:THRE" for n in _INPUTS], quantity)
         self._heights_v = {n: abs(level_v) for n, level_v in zip(_INPUTS, levels_v, strict=True)}
@@ -112,10 +109,10 @@ class Id900:
 
     def sync_rate_hz(self) -> float:
         self._box.apply(self._sync())
-        pulses = int(self._gate(["STAR"], _SYNC_GATE_MS)[0])
+        pulses = int(self._runs.count(["STAR"], SYNC_GATE_MS)[0])
         if 0 < pulses < 1000:
-            return float(self._gate(["STAR"], 1000)[0])
-        return pulses * 1000 / _SYNC_GATE_MS
+            return float(self._runs.count(["STAR"], 1000)[0])
+        return pulses * 1000 / SYNC_GATE_MS
 
     def count(self, duration_s: float) -> NDArray[np.int64]:
         left_ms = round(base.duration_ps(self._name, duration_s) / 1e9)
@@ -125,8 +122,8 @@ class Id900:
             )
         self._box.apply(self._detectors())
         counts = np.zeros(len(_INPUTS), dtype=np.int64)
-        while gate_ms := min(left_ms, _LONGEST_GATE_MS):
-            counts += self._gate([f"INPU{n}" for n in _INPUTS], gate_ms)
+        while gate_ms := min(left_ms, LONGEST_GATE_MS):
+            counts += self._runs.count([f"INPU{n}" for n in _INPUTS], gate_ms)
             left_ms -= gate_ms
         return counts
 
@@ -134,7 +131,7 @@ class Id900:
         bins = base.bins_in(self._name, _SPEC, bin_ps, period_ps)
         base.duration_ps(self._name, duration_s)
         self._box.apply(self._sync() | self._detectors() | self._delays(bin_ps, bins))
-        counts, starts = self._record(duration_s, [bins] * len(_INPUTS), "STAR", period_ps)
+        counts, starts = self._runs.record(duration_s, [bins] * len(_INPUTS), "STAR", period_ps)
         return Histograms(np.array(counts), bin_ps, duration_s, starts)
 
     def intervals(self, duration_s: float, bin_ps: int, bins: int) -> Histograms:
@@ -148,7 +145,7 @@ class Id900:
             | self._box.histogram(1, "TSCO5", "TSCO5", bin_ps, bins)
             | self._box.histogram(2, "TSCO5", "TSCO5", wide_ps, _SPEC.max_bins)
         )
-        (counts, every), _ = self._record(duration_s, [bins, _SPEC.max_bins])
+        (counts, every), _ = self._runs.record(duration_s, [bins, _SPEC.max_bins])
         return Histograms(counts[np.newaxis], bin_ps, duration_s, int(every.sum() + every.any()))
 
     def fine_histogram(self, duration_s: float, period_ps: int) -> Histograms:
@@ -157,10 +154,15 @@ class Id900:
         self._box.apply(self._box.resolution("HIRES"))
         bin_ps = self._box.finest_bin_ps()
 
-        def survey(seconds: float, coarse_ps: int, bins: int) -> NDArray[np.int64]:
-            return self._fine(seconds, period_ps, coarse_ps, bins, 0).counts
-
-        start_ps, bins = base.fine_window(duration_s, period_ps, bin_ps, _SPEC.max_bins, survey)
+        start_ps, bins = 0, -(-period_ps // bin_ps)
+        if bins > _SPEC.max_bins:
+            # Too many for the period, so a short coarse run finds the peak first.
+            coarse_ps = bin_ps * max(-(-bins // _SPEC.max_bins), 256)
+            survey_s = max(min(duration_s, 0.2), duration_s / 10)
+            survey = self._fine(survey_s, period_ps, coarse_ps, -(-period_ps // coarse_ps), 0)
+            peak_ps = int(survey.counts.argmax()) * coarse_ps + coarse_ps // 2
+            bins = _SPEC.max_bins
+            start_ps = (peak_ps - bins * bin_ps // 2) % period_ps
         histograms = self._fine(duration_s, period_ps, bin_ps, bins, start_ps)
         self._box.apply(self._detectors() | self._box.path(2))
         return histograms
@@ -184,7 +186,7 @@ class Id900:
             flags = []
         for flag in flags:
             self._box.send(f"{flag}:CLEAR")
-        counts, starts = self._record(duration_s, [bins], "INPU1", period_ps)
+        counts, starts = self._runs.record(duration_s, [bins], "INPU1", period_ps)
         for flag in flags:
             if code := self._box.ask(f"{flag}?", replies.integer):
                 kind = InstrumentError if code in _HIRES_REMEDIES else TransientError
@@ -213,76 +215,6 @@ class Id900:
             settings |= self._box.histogram(n, "STAR", f"TSCO{n + 4}", bin_ps, bins)
         return settings
 
-    def _gate(self, blocks: Sequence[str], gate_ms: int) -> NDArray[np.int64]:
-        """Count for one interval of the instrument's own clock."""
-        for block in blocks:
-            self._box.apply({f"{block}:COUN:MODE": "CYCL", f"{block}:COUN:INTE": gate_ms})
-        for block in blocks:
-            self._box.send(f"{block}:COUN:RESE")
-        self._clock.sleep(_outlasting_s(gate_ms))
-        return np.array(self._box.read([f"{b}:COUN" for b in blocks], replies.integer), np.int64)
-
-    def _record(
-        self, duration_s: float, bins: Sequence[int], sync: str = "", period_ps: int = 0
-    ) -> tuple[list[NDArray[np.int64]], int]:
-        """Run the first histograms on the hardware timer. Also gives the pulses on `sync`."""
-        self._box.stop()
-        self._box.apply(self._box.timer(base.duration_ps(self._name, duration_s)))
-        for n, length in enumerate(bins, 1):
-            self._box.send(f"HIST{n}:FLUS")
-            if self._box.data(n, length).any():
-                raise self._spoilt(f"kept old counts after 'HIST{n}:FLUS'")
-        # Some 10 000 pulses to a reading, so that the last digit does not matter.
-        gate_ms = min(max(_SYNC_GATE_MS, period_ps // 100_000), _LONGEST_GATE_MS)
-        readings = [int(self._gate([sync], gate_ms)[0])] if sync else []
-
-        def watch() -> None:
-            if sync:
-                readings.append(self._box.ask(f"{sync}:COUN?", replies.integer))
-                self._check_sync(sync, readings[0], readings[-1], gate_ms)
-
-        watch()
-        try:
-            played = self._play(duration_s, watch, gate_ms / 2000)
-        finally:
-            with suppress(InstrumentError):
-                self._box.stop()
-        counts = [self._box.data(n, length) for n, length in enumerate(bins, 1)]
-        if not played and not any(row.any() for row in counts):
-            raise self._spoilt("did not record after 'REC:PLAY'")
-        if not sync:
-            return counts, 0
-        self._clock.sleep(_outlasting_s(gate_ms))
-        watch()
-        return counts, round(float(np.mean(readings)) * 1000 / gate_ms * duration_s)
-
-    def _play(self, duration_s: float, watch: Callable[[], None], poll_s: float) -> bool:
-        """False if the timer was seen to be idle when it should have been running."""
-        asked_s = self._clock.now_s()
-        self._box.start()
-        end_s = self._clock.now_s() + duration_s
-        playing = self._box.playing()
-        played = playing is not False or self._clock.now_s() >= asked_s + duration_s
-        if playing is None:
-            end_s += _OLD_TIMER_MARGIN_S + 1e-4 * duration_s
-        while (left_s := end_s - self._clock.now_s()) > 0:
-            self._clock.sleep(min(left_s, poll_s))
-            watch()
-        deadline_s = 5 + duration_s / 100
-        wait_until(self._clock, lambda: not self._box.playing(), deadline_s, self._name, "its run")
-        return played
-
-    def _check_sync(self, sync: str, first: int, latest: int, gate_ms: int) -> None:
-        # The instrument itself says nothing of a missing sync.
-        if not first or abs(latest - first) > 2 + 1e-4 * first:
-            raise TransientError(
-                f"{self._name} has no steady sync: '{sync}:COUN?' gave {first} and then {latest} "
-                f"pulses in {gate_ms} ms. Check the laser, the sync cable and sync_threshold_v."
-            )
-
-    def _spoilt(self, what: str) -> TransientError:
-        return TransientError(f"{self._name} {what}. Close other programs that use it.")
-
 
 def _input(block: str, level_v: float) -> Settings:
     return {
@@ -292,8 +224,3 @@ def _input(block: str, level_v: float) -> Settings:
         f"{block}:EDGE": "FALL" if level_v < 0 else "RISI",
         f"{block}:THRE": float(level_v),
     }
-
-
-def _outlasting_s(gate_ms: int) -> float:
-    """A wait that is longer than the gate although the two clocks differ."""
-    return gate_ms / 1000 * 1.001 + 0.002
