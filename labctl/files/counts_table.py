@@ -43,7 +43,8 @@ def read_counts(
     if not levels:
         raise InputError(
             f"{grid.name} has no columns of click counts, only {grid.listing()}. Head them "
-            "mu,n0,n1,... (exactly n clicks) or mu,pulses,c1,... (at least n)."
+            "mu,n0,n1,... (exactly n clicks) or mu,pulses,c1,... (at least n). If each column is "
+            "a light state, give --states-in columns."
         )
     mu = _mu(grid, roles.get("mu"), need_mu)
     clicks = read_clicks(grid, levels, _pulses(grid, roles.get("pulses"), options), options)
@@ -179,7 +180,9 @@ def _mu(grid: Grid, column: Column | None, needed: bool) -> Floats:
             )
         return np.full(grid.length, np.nan)
     unit = headings.bracketed(column.heading)
-    if not re.fullmatch(r"(ph(otons?)?\.?|1)?( ?(/|per) ?pulse)?|-|measured|μ|mu", unit):
+    if not re.fullmatch(
+        r"(ph(otons?)?\.?|1)?( ?(/|per) ?pulse)?|-|measured|μ|mu|mean photon number", unit
+    ):
         raise InputError(
             f"{grid.name}, {column.place} is in {unit!r}, but μ is in photons per pulse. Convert "
             "the column and take the unit out of its heading."

@@ -15,7 +15,10 @@ from labctl.files.table_options import TableOptions
 from labctl.results import Notice
 
 _NOT_READINGS = re.compile(r"\b(std|stddev|stdev|sd|sigma|σ|err|error|uncertainty|expected)\b")
-_PER_SECOND = re.compile(r"([km]?)(?:1|c|cts|counts?)? ?(?:/ ?s(?:ec)?|s\^?[-−]1|per s)")
+_RATE_UNIT = re.compile(
+    r"\b([km]?(cps|hz)|([km] ?)?(counts|cts) per s|[km] ?(counts|cts)|per .*|\d+ [mu]?s)\b"
+)
+_PER_SECOND = re.compile(r"([km]?) ?(?:1|c|cts|counts?)? ?(?:/ ?s(?:ec)?|s\^?[-−]1|per s)")
 
 
 @dataclass(frozen=True)
@@ -68,6 +71,14 @@ def read_bias(
         )
     bias_ua, warnings = _scaled(grid, axis, "bias", options.unit)
     grid.require(axis, np.abs(bias_ua) <= 1e5, ", which is over 100 mA. Check the unit.")
+    if grid.has_header and not re.search(
+        r"rate|pcr|cps|hz|/ ?s|per.s|s\^?-1", lit[0].heading.lower()
+    ):
+        message = (
+            f"{grid.name}, {lit[0].place} has no unit, and was read as counts a second. With "
+            "another counting time than 1 s, every rate is off by that factor."
+        )
+        warnings += (Notice("assumed_rate", message),)
     if not grid.has_header and unlit and dark is None:
         message = (
             f"{grid.name} has no headings, so {unlit[0].place} was read as dark counts. Confirm "
@@ -174,7 +185,8 @@ def _unit(column: Column, quantity: str) -> str:
         return " ".join(headings.words(inside)) if re.fullmatch(r"[\w ]+", inside) else inside
     words = headings.words(column.heading)
     if quantity == "rate":
-        return next((word for word in words if word in headings.SCALES["rate"]), "")
+        found = _RATE_UNIT.search(" ".join(words))
+        return found[0] if found else ""
     known = (*headings.SCALES[quantity], "v", "mv", "uv", "volt", "volts", "voltage")
     return next((word for word in reversed(words[1:]) if word in known), "")
 

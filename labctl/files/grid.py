@@ -4,6 +4,7 @@ import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import pairwise
 from pathlib import Path
 
 import numpy as np
@@ -21,6 +22,7 @@ from labctl.files.typed_tables import json_lines, workbook_lines
 from labctl.limits import LIMITS, check_limit
 
 Floats = NDArray[np.float64]
+_JSON = re.compile(r'\s*(\{\s*["}]|\[\s*[\[{])')
 
 
 @dataclass(frozen=True, eq=False)
@@ -170,7 +172,7 @@ def read_grid(path: StrPath, options: TableOptions, row_limit: str) -> Grid:
         lines, line_word = workbook_lines(data, name, options.sheet), "sheet row"
     elif options.sheet is not None:
         raise InputError(f"{name} is not a workbook, so it has no sheets. Leave out --sheet.")
-    elif re.match(r'\s*(\{\s*["}]|\[\s*[\[{])', text := decode(data, name)):
+    elif _JSON.match(text := decode(data, name)) or name.lower().endswith(".json"):
         lines = json_lines(text, name)
     else:
         if options.rows is None and text.count("\n") > 1.1 * LIMITS[row_limit]:
@@ -198,6 +200,8 @@ def read_grid(path: StrPath, options: TableOptions, row_limit: str) -> Grid:
     grid = Grid(name, columns, header is not None, row_place, decimal, sure, ends_mid_line)
     if header is not None and options.columns is None:
         _refuse_overflow(grid)
+    if header is None and delimiter in (",", " "):
+        _refuse_split_thousands(grid)
     return grid
 
 
@@ -236,6 +240,20 @@ def _refuse_overflow(grid: Grid) -> None:
             " but has no heading. If commas separate the cells, a number with a comma in it needs "
             "quotation marks. Otherwise add a heading, or choose with --columns.",
         )
+
+
+def _refuse_split_thousands(grid: Grid) -> None:
+    for before, column in pairwise(grid.columns):
+        for row, cell in enumerate(map(str, column.cells)):
+            if len(cell) == 3 and re.fullmatch(
+                r"[1-9]\d{0,2} 0\d\d", f"{before.cells[row]} {cell}"
+            ):
+                raise grid.bad_cell(
+                    column,
+                    row,
+                    ", which looks like the end of the number before it. Save the table without "
+                    "thousands separators, or give it headings.",
+                )
 
 
 def _span(text: str, last: int) -> range | None:

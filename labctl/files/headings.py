@@ -13,7 +13,7 @@ _MU = "(mu|meanphoton(number|no|s)?|(average|avg)photon(number|s)?|nbar|nmean|me
 _ROLES = {
     "mu": rf"(measured)?{_MU}{{1,2}}(measured)?(perpulse)?|photonsperpulse",
     "mu_sigma": rf"{_MU}(sigma|std|sd|err|error)|(sigma|std|sd|err|error|d|delta){_MU}",
-    "pulses": r"(n|num|no|numberof|total)?(pulse|trigger|trial|shot|sync)s?(count|total)?s?|total",
+    "pulses": r"(n|num|no|numberof|total)?(pulse|trigger|trial|shot|sync)s?(counts?)?|n?total",
     "mu_scatter": "muscatter",
     "mu_uncertainty": "muuncertainty",
     "dark_probability": "darkprob(ability)?",
@@ -32,7 +32,7 @@ _LEVEL = re.compile(
     rf"(?P<before>[a-z]*?)(?P<level>\d{{1,6}})(?:{_THING})?(?P<more>ormore)?(?:{_THING})?"
 )
 _BEFORE_LEVEL = re.compile(
-    rf"(?:n|c|k|p|prob|probability|ch|channel|th|threshold|{_THING})?(?P<how>exactly|atleast)?"
+    rf"(?:n|c|k|p|prob|probability|ch|channel|th|threshold|n?{_THING})?(?P<how>exactly|atleast)?"
 )
 _BRACKETED = re.compile(r"[(\[{]([^()\[\]{}]*)[)\]}]")
 

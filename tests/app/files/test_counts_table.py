@@ -101,7 +101,7 @@ def test_each_form_reads_as_the_clean_file(read, form):
         "<n>,n_0,n_1,n_2+",
         "|α|²,n=0,n=1,n>=2",
         "mu,0,1,2",
-        "nbar,clicks_0,clicks_1,clicks_2",
+        "nbar,clicks_0,clicks_1,n_clicks_2",
     ],
 )
 def test_spellings_of_exact_counts(read, header):
@@ -208,6 +208,7 @@ def test_a_bad_cell_is_named(read, header, bad, row, column):
         (HEAD + "0,5,6000,3000,1000\n2,1500,4500,4000\n", "quotation marks"),
         ("0,5,6000,3000,1000\n2,1,1500,4500,4000\n", "decimal comma"),
         ("1,0.1,90,9,1\n3,0.5,60,30,10\n", "index and μ"),
+        ("0.5 60 000 30 000\n1.5 20 000 70 000\n", "thousands separators"),
         (HEAD + "-" + ROWS, "cannot be negative"),
         (HEAD + "0.5,0,0,0\n" + ROWS, "no pulses"),
         ("mu,n0,n1,n3\n" + ROWS, "no column n2"),

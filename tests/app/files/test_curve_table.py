@@ -25,8 +25,12 @@ def file(tmp_path):
         ("bias in microamps,counts (counts per second),dark\n8.5,2000,3\n9,4000,5\n", []),
         ("I / mA,PCR,DCR,notes\n0.0085,2000,3,a\n0.009,4000,5,b\n", []),
         ("Bias,Counts,Dark\nnA,kcps,cps\n8500,2,3\n9000,4,5\n", []),
-        (",Bias (V),Current (uA),counts,counts_std,dark\n0,1,8.5,2e3,9,3\n1,2,9,4e3,9,5", []),
-        ('{"Cur": [8.5e-6, 9e-6], "Counts": [2000, 4000], "Dark": [3, 5]}', ["assumed_unit"]),
+        (",Bias (V),Current (uA),rate,rate_std,dark\n0,1,8.5,2e3,9,3\n1,2,9,4e3,9,5", []),
+        (
+            '{"Cur": [8.5e-6, 9e-6], "Counts": [2000, 4000], "Dark": [3, 5]}',
+            ["assumed_unit", "assumed_rate"],
+        ),
+        ("bias_uA,rate_kcounts_per_s,dark\n8.5,2,3\n9,4,5\n", []),
         ("8.5,2000,3\n9,4000,5\n", ["assumed_unit", "assumed_dark"]),
     ],
 )
@@ -53,6 +57,7 @@ def test_columns_are_chosen_by_name_start_or_number(file):
         ("bias (mV),counts\n1,2\n", "Convert it"),
         ("bias_V,counts\n1,2\n", "Convert it"),
         ("bias A,counts\n9,2\n", "Check the unit"),
+        ("bias_uA,counts_per_100ms\n9,2\n", "count rate"),
         ("bias,counts\n0.009,2\n", "--unit"),
         ("bias_uA,counts (100 ms)\n1,2\n", "count rate"),
         ("bias_uA,counts\n1,-2\n", "row 1.*column 2"),
