@@ -25,13 +25,13 @@ class Pilas(Device):
 
     def __init__(self, stage: Stage, section: str, serial: str) -> None:
         super().__init__(stage)
-        self._serial, world = serial, self.world
-        self._values = {"f": round(world.rate_hz), "tune": 370, "tl": 800, "cwl": 50}
-        self._values |= {"ld": int(world.emitting), "cw": 0, "tm": 0, "te": 1, "ts": 0}
+        self._serial = serial
+        self._values = {"tune": 370, "tl": 800, "cwl": 50, "cw": 0, "tm": 0, "te": 1, "ts": 0}
 
     def answer(self, message: str) -> str | None:
         if not (command := message.strip()):
             return None
+        self._follow_front_panel()
         if command.endswith("?"):
             return self._readings().get(command[:-1], "error: unknown command")
         found = re.fullmatch(r"([a-z]+)=([+-]?[0-9]{1,12})", command)
@@ -45,10 +45,18 @@ class Pilas(Device):
         if self.obeys(command):
             values[name] = value
             pulsed = values["ld"] and not values["ts"]  # no cable leads to the trigger input
-            self.world.continuous = bool(values["cw"] and values["cwl"])
+            steady = bool(values["cw"] and values["cwl"])
+            if name in ("cw", "cwl"):
+                self.world.continuous = steady
             self.world.rate_hz = float(values["f"])
-            self.world.set_emitting(bool(pulsed) or self.world.continuous)
+            self.world.set_emitting(bool(pulsed) or steady)
         return "done"
+
+    def _follow_front_panel(self) -> None:
+        """The operator works the world directly."""
+        self._values["f"] = round(self.world.rate_hz)
+        if not self._values["ts"] and not self._values["cw"]:
+            self._values["ld"] = int(self.world.emitting)
 
     def _readings(self) -> dict[str, str]:
         values, on = self._values, ("off", "on")

@@ -170,7 +170,7 @@ class Servers:
             return
         fault = device.due(REPLY_FAULTS, device.describe(message))
         kind = fault.kind if fault else ""
-        data = (device.garble(reply) if kind == "garbled" else reply).encode("latin-1")
+        data = (device.garble(reply) if kind == "garbled" else reply).encode("latin-1", "replace")
         if kind == "split":
             middle = max((len(data) - len(device.reply_end)) // 2, 1)
             write(data[:middle])
