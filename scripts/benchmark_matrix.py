@@ -53,7 +53,8 @@ if __name__ == "__main__":
     peak_mib = tracemalloc.get_traced_memory()[1] / 2**20
 
     off, apart = np.abs(ours.sum(axis=0) - 1).max(), np.abs(ours - theirs).max()
-    print(f"Banded {banded_s:.1f} s, dense {dense_s:.1f} s: {dense_s / banded_s:.1f} (target 10)")
+    print(f"Banded {banded_s:.2f} s, dense {dense_s:.2f} s")
+    print(f"{dense_s / banded_s:.1f} times as fast (target 10)")
     print(f"Peak memory {peak_mib:.0f} MiB (target 1,024)")
     print(f"Columns sum to 1 within {off:.1e} (target 1e-12); the two differ by {apart:.1e}")
     sys.exit(

@@ -19,7 +19,7 @@ from labctl.analysis.minimise import minimise
 from labctl.analysis.separability import Resolution, resolve
 from labctl.detector import Array
 
-_CROSSTALK_SIGMAS = 3.0
+_CROSSTALK_SIGMAS = 3.5
 # Crosstalk that leaves more of the misfit than this is only standing in for something else.
 _UNEXPLAINED = 0.1
 # (width, skew) of the logarithms of the starting efficiencies. None is equal: that is a saddle.

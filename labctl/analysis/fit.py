@@ -62,7 +62,7 @@ def fit_counts(
 
     efficiencies = parameters[PIXELS]
     total = float(efficiencies.sum())
-    if total < 1e-12:
+    if total * (data.mu * data.pulses).sum() < 0.1:
         raise InputError(
             "The counts show no more clicks than the dark counts explain. Check the light."
         )

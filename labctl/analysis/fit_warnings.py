@@ -41,8 +41,8 @@ def _about_the_model(fit: Fit, best: BestFit) -> Iterator[Notice]:
     if not fit.goodness.dof:
         yield Notice(
             "model_untested",
-            "The fit has a parameter for every number in these counts, so a wrong model would not "
-            "show. Measure at more values of μ.",
+            "The fit has a parameter for every number in these counts, so a wrong model or "
+            "crosstalk would not show. Measure at more values of μ.",
         )
     if fit.crosstalk.significant:
         effect = (

@@ -66,10 +66,11 @@ def deviance(data: FitData, parameters: Array, pulls: Array, free: Mask) -> Quad
     probabilities, slopes = class_slopes(data, parameters, pulls, free)
     pulses = data.pulses[..., None]
     expected = np.maximum(pulses * probabilities, _LEAST_COUNT)
-    # An empty class is known to about one count over all samples, and no better. Without this a
-    # dead pixel would have infinite information.
-    variance = expected + (data.clicks == 0) / data.mu.shape[1]
     cost = np.einsum("bsk->b", cell_deviance(data.clicks, expected))
+    # Two floors keep the information finite: for counts where none are due, and for an empty
+    # class, such as a dead pixel leaves, which is known to about one count over all samples.
+    expected = np.maximum(expected, 1e-4 * data.clicks)
+    variance = expected + (data.clicks == 0) / data.mu.shape[1]
     force = pulses * (data.clicks / expected - 1)
     return quadratic(cost, slopes, pulses**2 / variance, force, pulls)
 

@@ -102,7 +102,7 @@ def _step(here: Quadratic, values: Array, scale: Array, damping: Array) -> Array
     matrix, diagonal = here.information.copy(), np.arange(values.shape[-1])
     curvature = np.abs(matrix[:, diagonal, diagonal])
     matrix[:, diagonal, diagonal] = curvature * (1 + 1e-13) + damping[:, None] / scale**2
-    step = np.linalg.solve(matrix, here.score[..., None])[..., 0]
+    step = _solve(matrix, here.score)
     held = np.zeros(values.shape, bool)
     for _ in range(3):
         crossing = (values + step < 0) & ~held
@@ -116,8 +116,16 @@ def _step(here: Quadratic, values: Array, scale: Array, damping: Array) -> Array
         )
         system = np.where(held[rows, :, None], np.eye(len(diagonal)), matrix[rows])
         target = np.where(held[rows], -values[rows], here.score[rows])
-        step[rows] = np.linalg.solve(system, target[..., None])[..., 0]
-    return np.asarray(step)
+        step[rows] = _solve(system, target)
+    return step
+
+
+def _solve(matrices: Array, vectors: Array) -> Array:
+    try:
+        return np.asarray(np.linalg.solve(matrices, vectors[..., None])[..., 0], float)
+    except np.linalg.LinAlgError:
+        # Far from the minimum, rounding can swallow the damping.
+        return np.asarray((np.linalg.pinv(matrices) @ vectors[..., None])[..., 0], float)
 
 
 def _moved(

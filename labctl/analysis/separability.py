@@ -118,7 +118,9 @@ def covariance_root(
     weights = pulses**2 / (pulses * probabilities + 0.5 / data.mu.shape[1])
     information = quadratic(np.zeros(1), slopes, weights, 0 * weights, pulls).information
     ranges = np.ones(parameters.shape)
-    ranges[:, PIXELS] = np.maximum(parameters[:, PIXELS].sum(axis=-1, keepdims=True), 1e-15)
+    # Not the total alone: light that is lost among dark counts may fit as a total of nearly 0.
+    least = 1 / np.maximum(data.mu.max(axis=-1, keepdims=True), 1)
+    ranges[:, PIXELS] = np.maximum(parameters[:, PIXELS].sum(axis=-1, keepdims=True), least)
     ranges = ranges[:, free, None]
     values, vectors = np.linalg.eigh(information * ranges * ranges.mT / inflation**2)
     # Eigenvalues within rounding of zero are zero.

@@ -14,7 +14,7 @@ from labctl.files.detector_file import check_replaceable, write_detector
 from labctl.files.table_options import TableOptions
 
 if TYPE_CHECKING:
-    from labctl.runs import Run
+    from labctl.runs.run import Run
 
 
 def fit(

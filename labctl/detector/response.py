@@ -3,14 +3,16 @@
 import math
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.lib.stride_tricks import sliding_window_view
+from numpy.typing import ArrayLike, NDArray
 
 from labctl.detector.followers import TINY, Array, crosstalk_matrix, dark_matrix, log_factorials
 
 _BLOCK = 48
 _LOG_BAND_EDGE = math.log(1e-20)
-# Smaller entries are set to zero, since subnormal numbers slow the processor a hundredfold.
-_NEGLIGIBLE = 1e-140
+# Smaller entries are set to zero. That keeps the table banded, and free of subnormal numbers, which
+# slow the processor a hundredfold.
+_NEGLIGIBLE = 1e-50
 
 
 def response_matrix(
@@ -30,8 +32,8 @@ def response_matrix(
     fractions = ordered / np.maximum(lost + ordered.cumsum(axis=-1), TINY)
     table = np.zeros((*ordered.shape[:-1], pixels + 1, max_photons + 1))
     table[..., 0, :] = 1
-    for added in range(pixels):
-        _add_pixel(table, added, fractions[..., added, None])
+    for pixel in range(pixels):
+        _add_pixel(table, fractions[..., pixel, None])
     if np.any(dark_probability):
         table = dark_matrix(dark_probability, pixels).mT @ table
     if np.any(crosstalk):
@@ -39,33 +41,41 @@ def response_matrix(
     return table
 
 
-def _add_pixel(table: Array, added: int, fraction: Array) -> None:
+def _add_pixel(table: Array, fraction: Array) -> None:
     """Give each photon the chance `fraction` of reaching a new pixel. No term is negative."""
     size = table.shape[-1]
     log_factorial, photons = log_factorials(size - 1), np.arange(size)
     log_taken = photons * np.log(np.maximum(fraction, TINY)) - log_factorial
     log_left = photons * np.log(np.maximum(1 - fraction, TINY)) - log_factorial
     band = _band(log_taken + log_left[..., ::-1] + log_factorial[-1])
+    # by_taken[..., left, m] is log_taken[m − left], and −∞ where m < left.
+    padded = np.concatenate([np.full(log_taken.shape, -np.inf)[..., 1:], log_taken], axis=-1)
+    by_taken = sliding_window_view(padded, size, axis=-1)[..., ::-1, :]
     # From the right, so that a block reads only columns that are still unchanged.
     for stop in range(size, 0, -_BLOCK):
         start = max(stop - _BLOCK, 0)
         first = max(start - band, 0)
-        taken = photons[start:stop] - photons[first:stop, None]
-        log_split = log_taken[..., np.abs(taken)] + log_left[..., first:stop, None]
+        log_split = by_taken[..., first:stop, start:stop] + log_left[..., first:stop, None]
         log_split += log_factorial[start:stop]
-        split = np.exp(np.where((taken >= 0) & (log_split > -300), log_split, -np.inf))
+        split = np.exp(np.maximum(log_split, -300)) * (log_split > -300)
         split /= split.sum(axis=-2, keepdims=True)
-        none_taken = split[..., taken == 0]
-        split[..., taken == 0] = 0
-        rows = min(added + 1, stop)
-        clicked = table[..., :rows, first:stop] @ split
-        block = table[..., : rows + 1, start:stop]
-        block *= none_taken[..., None, :]
-        block[..., 1:, :] += clicked
-        block[block < _NEGLIGIBLE] = 0
+        diagonal = ..., photons[start:stop] - first, photons[: stop - start]
+        none_taken, split[diagonal] = split[diagonal], 0
+        # Clicks grow with photons, so the two outer columns span all rows that are in use.
+        used = _anywhere(table[..., first] + table[..., stop - 1] > 0)
+        low, high = used[0], used[-1] + 1
+        clicked = table[..., low:high, first:stop] @ split
+        block = table[..., low : high + 1, start:stop]
+        updated = block * none_taken[..., None, :]
+        updated[..., 1:, :] += clicked
+        np.multiply(updated, updated >= _NEGLIGIBLE, out=block)
 
 
 def _band(log_binomial: Array) -> int:
     """The most photons of the last column that the new pixel has any chance of taking."""
-    matters = (log_binomial > _LOG_BAND_EDGE).reshape(-1, log_binomial.shape[-1]).any(axis=0)
-    return int(np.flatnonzero(matters)[-1]) + 1
+    return int(_anywhere(log_binomial > _LOG_BAND_EDGE)[-1]) + 1
+
+
+def _anywhere(holds: NDArray[np.bool_]) -> NDArray[np.intp]:
+    """The indices on the last axis at which `holds` is true for some member of the batch."""
+    return np.flatnonzero(holds.reshape(-1, holds.shape[-1]).any(axis=0))
