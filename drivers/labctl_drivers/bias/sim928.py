@@ -122,18 +122,23 @@ class Sim928(TextDriver):
             try:
                 value = parse(reply)
             except GarbledError:
-                raise TransientError(
-                    f"{self.name} answered {query!r} with {reply!r}, which makes no sense. "
-                    "If it happens again, check that the module is firmly seated."
-                ) from None
+                raise self._garbled(query, reply) from None
             self._module_in_step = True
             return value
+
+    def _garbled(self, query: str, reply: str) -> TransientError:
+        return TransientError(
+            f"{self.name} answered {query!r} with {reply!r}, which makes no sense. "
+            "If it happens again, check that the module is firmly seated."
+        )
 
     def _get_in_step(self) -> None:
         self._received = ""
         commands = [f"FLSH {self._slot}", self._addressed("*IDN?")]
         reply = self._await(commands, _MODULE_IDENTITY.search)
         reply = reply[reply.index("Stanford") :]
+        if not reply.isascii():
+            raise self._garbled("*IDN?", reply)
         if ",SIM928," not in reply or reply != (self._module_identity or reply):
             raise InstrumentError(f"{self.name} answered '*IDN?' with {reply!r}. Check the slot.")
         self._module_identity = reply

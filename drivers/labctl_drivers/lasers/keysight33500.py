@@ -22,7 +22,7 @@ class Keysight33500(PulsedLaser):
         channel: Annotated[int, Field(ge=1, le=2)] = 1
         high_v: Annotated[float, Field(ge=0.01, le=5)] = 2.5
         width_ns: Annotated[float, Field(ge=5, le=1e6)] = 20.0
-        load: Literal["50", "INF"] = "50"
+        load: Literal[50, "INF"] = 50
 
     dialect = Dialect("Keysight generator", r"(Agilent|Keysight)[\w ]*, *33(5[012]|6[12])\d[AB],")
 
@@ -60,7 +60,7 @@ class Keysight33500(PulsedLaser):
         command = f"{self._output}:LOAD {self._options.load}"
         self.send(command)
         load_ohm = self.number(f"{self._output}:LOAD?")
-        self.confirm(command, "INF" if load_ohm > 1e9 else f"{load_ohm:g}", self._options.load)
+        self.confirm(command, "INF" if load_ohm > 1e9 else load_ohm, self._options.load)
         super().prepare(wavelength_nm)
         self._set_width(self.number(f"{self._source}:FREQ?"))
         self.set_number(f"{self._source}:VOLT:HIGH", self._options.high_v, 0.002)

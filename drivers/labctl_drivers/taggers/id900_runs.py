@@ -10,7 +10,7 @@ from labctl_drivers.clock import Clock
 from labctl_drivers.driver import wait_until
 from labctl_drivers.errors import InstrumentError, TransientError
 from labctl_drivers.taggers import base
-from labctl_drivers.taggers.time_controller import TimeController
+from labctl_drivers.taggers.time_controller import Settings, TimeController
 from labctl_drivers.transports import replies
 
 LONGEST_GATE_MS = 65_535
@@ -26,8 +26,10 @@ class Runs:
 
     def count(self, blocks: Sequence[str], gate_ms: int) -> NDArray[np.int64]:
         """Count for one interval of the instrument's own clock."""
-        for block in blocks:
-            self._box.apply({f"{block}:COUN:MODE": "CYCL", f"{block}:COUN:INTE": gate_ms})
+        counter: Settings = {"MODE": "CYCL", "INTE": gate_ms}
+        self._box.apply(
+            {f"{b}:COUN:{key}": value for b in blocks for key, value in counter.items()}
+        )
         for block in blocks:
             self._box.send(f"{block}:COUN:RESE")
         self._clock.sleep(_outlasting_s(gate_ms))

@@ -89,14 +89,24 @@ class SwabianTagger:
             }
 
     def problems(self) -> list[str]:
-        return []
+        with self._calling("reading its filters"):
+            filtered = self._tagger.getConditionalFilterFiltered()
+            return [
+                f"{self._name} filters, divides or replaces the signal of channel {channel}."
+                for channel in (self._sync, *self._clicks)
+                if channel in filtered
+                or self._tagger.getEventDivider(channel) != 1
+                or self._tagger.getTestSignal(channel)
+            ]
 
     def prepare(self, wavelength_nm: float) -> None:
-        with self._calling("clearConditionalFilter"):
+        with self._calling("clearing its filters"):
             self._tagger.clearConditionalFilter()
             for channel in (self._sync, *self._clicks):
                 self._tagger.setEventDivider(channel, 1)
-                self._tagger.setInputDelay(channel, 0)
+                self._tagger.setTestSignal(channel, False)
+        if problems := self.problems():
+            raise InstrumentError(f"{problems[0]} It would not stop; reconnect it.")
         self._set_sync_level()
 
     def set_threshold_v(self, input_number: int, threshold_v: float) -> float:

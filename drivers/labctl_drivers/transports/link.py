@@ -105,7 +105,7 @@ class Link(ABC, Generic[W]):
 
     def close(self) -> None:
         self._in_step = False
-        wire, self._wire = self._wire, None
-        if wire is not None:
+        if self._wire is not None:
             with suppress(OSError):
-                wire.close()
+                self._wire.close()
+            self._wire = None

@@ -8,8 +8,8 @@ from dataclasses import dataclass, field
 from typing import TypeVar
 
 from labctl_drivers.errors import InstrumentError, TransientError
-from labctl_drivers.transports import wires
-from labctl_drivers.transports.link import GarbledError, Link
+from labctl_drivers.transports import replies, wires
+from labctl_drivers.transports.link import Link
 from labctl_drivers.transports.wires import SerialSettings, Wire
 
 T = TypeVar("T")
@@ -117,8 +117,8 @@ class TextLink(Link[Wire]):
                 f"{(other or identity[0])[:120]!r}, where labctl expected {expected}. "
                 f"{self._dialect.remedy}"
             )
-        if not all(line.replace("\t", " ").isprintable() for line in identity):
-            raise GarbledError("\n".join(identity))
+        for line in identity:
+            replies.printable(line)
         self._identity = self._identity or identity
 
     def _line(self, wire: Wire, end_s: float) -> str:

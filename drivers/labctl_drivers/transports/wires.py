@@ -6,6 +6,7 @@ import time
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import cache
 from typing import Any, Protocol
 
 import serial
@@ -119,6 +120,14 @@ class SerialWire:
             self._port.close()
 
 
+@cache
+def _visa_library() -> Any:
+    """The maker's if there is one, else pyvisa-py. Looking for it is slow."""
+    import pyvisa
+
+    return pyvisa.ResourceManager().visalib
+
+
 class VisaWire:
     def __init__(self, address: str, settings: SerialSettings, timeout_s: float) -> None:
         import pyvisa
@@ -132,7 +141,7 @@ class VisaWire:
             extra["flow_control"] = flow.rts_cts if settings.rtscts else flow.none
         with _as_os_error():
             # The manager is never closed: all resources of the process share it.
-            self._resource: Any = pyvisa.ResourceManager().open_resource(
+            self._resource: Any = pyvisa.ResourceManager(_visa_library()).open_resource(
                 address, open_timeout=round(timeout_s * 1000), read_termination="\n", **extra
             )
 

@@ -1,0 +1,15 @@
+import pytest
+
+from labctl_drivers.errors import LimitError
+
+ROLES = ("switch",)
+
+
+def test_it_has_two_ports_and_no_more(instrument):
+    for port in (2, 1, 1):
+        instrument.set_port(port)
+        assert instrument.port() == port
+    for port in (0, 3):
+        with pytest.raises(LimitError):
+            instrument.set_port(port)
+    assert instrument.port() == 1
