@@ -185,7 +185,8 @@ class Request:
     action: Literal["rate", "continuous", "emitting", "bias", "fibre", "cabling", "angles"]
     value: float | bool | str | tuple[float, ...]
     """For "fibre": "meter", "detector", "unplugged", "ratio" (the detector's fibre on the
-    meter) or "source" (unknown light on the detector). For "cabling": "fine" or "normal". For "bias": µA."""
+    meter) or "source" (unknown light on the detector).
+    For "cabling": "fine" or "normal". For "bias": µA."""
 
 
 class Operator(Protocol):

@@ -2,12 +2,15 @@
 
 import codecs
 import io
+import json
 import sys
 import traceback
+from contextlib import suppress
 from typing import Annotated
 
 import typer
 
+from labctl.cli import bench, campaigns, curves, exchange, fitting, planning, reports, statistics
 from labctl.cli.common import say
 from labctl.errors import InputError, LabctlError
 from labctl.version import __version__
@@ -19,6 +22,19 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
+
+for command in (
+    *campaigns.COMMANDS,
+    *bench.COMMANDS,
+    fitting.fit,
+    fitting.matrix,
+    *statistics.COMMANDS,
+    *planning.COMMANDS,
+    *curves.COMMANDS,
+    *reports.COMMANDS,
+    *exchange.COMMANDS,
+):
+    app.command(command.__name__.rstrip("_"))(command)
 
 _SPELT = str.maketrans(
     {"μ": "mu", "η": "eta", "σ": "sigma", "ε": "epsilon", "Σ": "sum ", "±": "+/-", "−": "-"}
@@ -57,17 +73,43 @@ def main(arguments: list[str] | None = None) -> None:
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="labctl")
+    stopped: BaseException
     try:
         # --verbose is welcome before and after the command's name.
         app([word for word in arguments if word != "--verbose"], prog_name="labctl")
     except Exception as error:
-        if "--verbose" in arguments:
-            traceback.print_exc()
-        say("\n".join([f"Error: {_sentence(error)}", *getattr(error, "__notes__", [])]))
-        sys.exit(2 if isinstance(error, InputError | OptionError | OSError) else 1)
+        stopped = error
+    except SystemExit as leaving:
+        # Typer turns any KeyboardInterrupt into status 130, and drops what it has to say.
+        cause: BaseException | None = leaving
+        while cause and not isinstance(cause, KeyboardInterrupt):
+            cause = cause.__context__
+        if cause is None:
+            raise
+        stopped = cause
+    with suppress(OSError):  # the terminal may be gone
+        _tell(stopped, verbose="--verbose" in arguments, as_json="--json" in arguments)
+    sys.exit(_exit_status(stopped))
 
 
-def _sentence(error: Exception) -> str:
+def _tell(error: BaseException, *, verbose: bool, as_json: bool) -> None:
+    if verbose:
+        traceback.print_exception(error)
+    text = "\n".join([_sentence(error), *getattr(error, "__notes__", [])])
+    say(f"Error: {text}" if isinstance(error, Exception) else text)
+    if as_json:
+        print(json.dumps({"error": text}))
+
+
+def _exit_status(error: BaseException) -> int:
+    if isinstance(error, KeyboardInterrupt):
+        return int(getattr(error, "exit_status", 130))
+    return 2 if isinstance(error, InputError | OptionError | OSError) else 1
+
+
+def _sentence(error: BaseException) -> str:
+    if isinstance(error, KeyboardInterrupt):
+        return str(error) or "Stopped."
     if isinstance(error, LabctlError | InstrumentError):
         return str(error)
     if isinstance(error, OSError):

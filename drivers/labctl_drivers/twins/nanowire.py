@@ -35,7 +35,7 @@ class Nanowire:
     def heights_v(self, bias_ua: float) -> Floats:
         """Mean pulse height for 1 to N pixels. Stated heights hold at 10 µA."""
         if self._simulation.pulse_heights_v:
-            return np.array(self._simulation.pulse_heights_v) * bias_ua / 10
+            return np.multiply(self._simulation.pulse_heights_v, bias_ua / 10, dtype=float)
         fired = np.arange(1, self.pixels + 1)
         crowding = 1 + 0.24 * (fired - 1) / max(self.pixels, 4)
         return np.asarray(min(0.1, 2 / self.pixels) * fired / crowding * bias_ua / 10)

@@ -8,7 +8,7 @@ import numpy as np
 from labctl_drivers.clock import Clock
 from labctl_drivers.twins.simulation import Simulation
 
-_INSERTION_LOSS_DB = (1.15, 1.31, 1.08)
+INSERTION_LOSS_DB = (1.15, 1.31, 1.08)
 _DIAL_ERROR_DB_PER_DB = (0.004, -0.007, 0.011)
 _RIPPLE_DB = 0.03
 _SHUTTER_LEAK = 1e-10
@@ -58,7 +58,7 @@ class Filter:
     def transmission(self) -> float:
         loss_db = self._transit_db if self.moving() else self._loss_db
         passing = 1.0 if self.shutter_open or self.shutter_stuck else _SHUTTER_LEAK
-        return passing * math.pow(10, -(_INSERTION_LOSS_DB[self._index] + loss_db) / 10)
+        return passing * math.pow(10, -(INSERTION_LOSS_DB[self._index] + loss_db) / 10)
 
     def _true_db(self, dial_db: float) -> float:
         if dial_db <= 0:
@@ -95,10 +95,11 @@ class Photodiode:
     def read_w(self, full_scale_w: float) -> float:
         """A reading on the range with this full scale; infinity when over it."""
         light_w = self.light_w()
-        # The gain error is stated for the range that holds 100 µW.
+        # The gain error is stated at 100 µW, on the range that holds it.
         decades_down = math.ceil(math.log10(1e-4 / full_scale_w))
         gain = self._gain * (1 + self._range_step) ** decades_down
         gain *= 1 + self._nonlinearity * min(light_w / full_scale_w, 1.0)
+        gain /= 1 + self._nonlinearity * 1e-4 / (full_scale_w * 10.0**decades_down)
         range_offset_w = full_scale_w * 5e-5 * (-1) ** decades_down  # a zero does not remove it
         noise_w = math.hypot(2e-12, 1e-5 * full_scale_w, 1e-4 * light_w)
         reading_w = self._random.normal(light_w * gain + self._offset_w + range_offset_w, noise_w)

@@ -93,7 +93,8 @@ class Signals:
 
     def _levels_v(self, thresholds_v: Floats) -> Floats:
         """Thresholds as pulse heights at the detector: the splitter's arms differ."""
-        return thresholds_v / np.resize(self._world.simulation.input_gains, len(thresholds_v))
+        gains = np.resize(self._world.simulation.input_gains, len(thresholds_v))
+        return np.asarray(thresholds_v / gains)
 
     def _scatter(self, events: int, cdf: Floats) -> Integers:
         """Share events among bins; those that fall in none are dropped."""

@@ -8,7 +8,7 @@ import numpy as np
 
 from labctl_drivers.clock import Clock, RealClock, VirtualClock
 from labctl_drivers.roles import Request
-from labctl_drivers.twins.optics import Filter, Photodiode
+from labctl_drivers.twins.optics import INSERTION_LOSS_DB, Filter, Photodiode
 from labctl_drivers.twins.polarisation import overlap
 from labctl_drivers.twins.simulation import Simulation
 
@@ -17,6 +17,12 @@ _ARMS = {"tap": (0.9893, 0.010705), "switch": (0.87, 0.8304), "manual": (1.0, 0.
 _SWITCH_LEAK = 1e-6
 _RESET_BELOW_UA = 0.5
 _DRIFT_PERIOD_S = 6 * 3600.0
+
+
+def laser_power_for(meter_w: float, layout: str, rate_hz: float) -> float:
+    """The `laser_power_w` that shows `meter_w` with the attenuators at zero."""
+    passed = math.pow(10, -sum(INSERTION_LOSS_DB) / 10) * _ARMS[layout][0]
+    return meter_w / passed * 10e6 / rate_hz
 
 
 @dataclass
@@ -53,8 +59,8 @@ class World:
         self.emitting = False
         self.continuous = False
         self.sync_connected = simulation.sync_connected
-        self.port = 1
-        """Of the switch: 1 leads to the meter, 2 to the detector."""
+        self.port = self.meter_port = 1
+        """Of the switch. The other port leads to the detector."""
         self.fibre = "detector"
         self.cabling = "normal"
         self.angles_deg: tuple[float, ...] = ()
@@ -150,15 +156,15 @@ class World:
         duty = 1.7 if self.continuous else self.rate_hz / 10e6
         return self.simulation.laser_power_w * drift * duty
 
-    def _arm_w(self, fraction: float, port: int) -> float:
-        if self.layout == "switch" and self.port != port:
+    def _arm_w(self, fraction: float, *, to_meter: bool) -> float:
+        if self.layout == "switch" and (self.port == self.meter_port) != to_meter:
             fraction *= _SWITCH_LEAK
         return fraction * self._laser_power_w() * math.prod(f.transmission() for f in self.filters)
 
     def _detector_port_w(self) -> float:
         to_meter, to_detector = _ARMS[self.layout]
         ratio = self.simulation.detector_ratio
-        return self._arm_w(to_meter * ratio if ratio else to_detector, port=2)
+        return self._arm_w(to_meter * ratio if ratio else to_detector, to_meter=False)
 
     def _meter_power_w(self) -> float:
         if self.fibre == "ratio":
@@ -166,7 +172,7 @@ class World:
         elif self.layout == "manual" and self.fibre != "meter":
             power_w = 0.0
         else:
-            power_w = self._arm_w(_ARMS[self.layout][0], port=1)
+            power_w = self._arm_w(_ARMS[self.layout][0], to_meter=True)
         return power_w * (1 - self.simulation.fresnel_loss)
 
     def _changed(self) -> None:

@@ -1,0 +1,151 @@
+"""Run a campaign, finish one that was cut short, and look at a run."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import replace
+from datetime import datetime
+from itertools import count
+from pathlib import Path
+
+from labctl.api.reports import write_report
+from labctl.bench.connect import connect
+from labctl.bench.settings import Overrides, build_settings, load_settings
+from labctl.disk import StrPath
+from labctl.errors import InputError, LabctlError
+from labctl.procedures import stored
+from labctl.procedures.campaign import check_same_instruments
+from labctl.procedures.progress import Listener
+from labctl.procedures.sitting import begin_run, sit
+from labctl.procedures.steps import steps_of
+from labctl.replay.rehearsal import Rehearsal, rehearse
+from labctl.results import Notice
+from labctl.runs.record import Record
+from labctl.runs.run import load_run
+from labctl.runs.summary import RunResult, fit_values, summarise
+from labctl.runs.writer import RunWriter, check_unused, reopen_run
+from labctl_drivers.roles import Operator
+
+
+def run_campaign(
+    campaign: StrPath | None = None,
+    *,
+    bench: StrPath | None = None,
+    out: StrPath | None = None,
+    overrides: Overrides = None,
+    report: bool = True,
+    progress: Listener | None = None,
+    operator: Operator | None = None,
+) -> RunResult:
+    """Measure a detector, store the run, fit it, and write its report beside it.
+
+    However it ends, the laser is left off, the shutters shut and the bias at zero.
+
+    Args:
+        campaign: The campaign file. Without one: the sweep of Stasi et al.
+        bench: The bench file. Without one: the simulated bench.
+        out: The run file, which must not exist. Without one: a new name in this folder.
+        overrides: Settings that replace those of either file: `{"sweep.mu": [0.5, 5]}`.
+        report: False leaves the HTML report out.
+        progress: Called with each `Progress`. If it raises, the campaign stops safely.
+        operator: Has an `ask(request)` for what only a person can do. Without one: the terminal.
+    """
+    settings = load_settings(campaign, bench, overrides)
+    steps, path = steps_of(settings), new_run_path(out, settings.simulated)
+    with (
+        connect(settings, operator) as opened,
+        begin_run(path, opened, stored.choose(opened)) as writer,
+        _resumable(path),
+    ):
+        sit(opened, writer, steps, progress)
+        result = _keep_fit(writer)
+    return _finished(result, report)
+
+
+def dry_run(
+    campaign: StrPath | None = None, *, bench: StrPath | None = None, overrides: Overrides = None
+) -> Rehearsal:
+    """Check a campaign against the bench's limits, and give its steps, stops and duration.
+
+    It is rehearsed on twins. No instrument is opened, and no file is left behind.
+    """
+    return rehearse(load_settings(campaign, bench, overrides))
+
+
+def resume(
+    run: StrPath,
+    *,
+    bench: StrPath | None = None,
+    report: bool = True,
+    progress: Listener | None = None,
+    operator: Operator | None = None,
+) -> RunResult:
+    """Measure what a run still lacks, with the settings stored in it.
+
+    `bench` is needed only if an address has changed; nothing else is taken from it. The other
+    arguments are those of `run_campaign`.
+    """
+    with reopen_run(Path(run)) as writer:
+        earlier = writer.earlier
+        if earlier.status == "complete" and not earlier.damaged:
+            result = summarise(earlier)
+        elif earlier.origin != "campaign":
+            raise InputError(f"{run} came from a {earlier.origin}; only a campaign is resumed.")
+        else:
+            moved = load_settings(bench=bench).model_dump() if bench else {}
+            settings = build_settings(
+                earlier.settings | {n: moved[n] for n in earlier.instruments if moved}
+            )
+            steps = steps_of(settings)
+            with connect(settings, operator, sitting=writer.sitting - 1) as opened:
+                check_same_instruments(opened, earlier)
+                with _resumable(writer.path):
+                    sit(opened, writer, steps, progress)
+            result = _keep_fit(writer)
+    return _finished(result, report)
+
+
+def show(run: StrPath) -> RunResult:
+    """What a run holds, with a fit made now. The file is only read."""
+    return summarise(load_run(run))
+
+
+def new_run_path(out: StrPath | None, simulated: bool) -> Path:
+    if out is None:
+        stem = f"{'simulated' if simulated else 'run'}-{datetime.now():%Y%m%d-%H%M%S}"
+        names = (Path(f"{stem}{f'-{n}' * (n > 1)}.h5") for n in count(1))
+        return next(path for path in names if not path.exists())
+    path = Path(out)
+    if path.is_dir() or path.suffix.lower() == ".html":
+        raise InputError(f"{path} cannot be the run file. Name a new file, such as run.h5.")
+    check_unused(path)
+    return path
+
+
+@contextmanager
+def _resumable(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except BaseException as error:
+        error.add_note(f'What was measured is in {path}. To go on: labctl resume "{path}"')
+        raise
+
+
+def _keep_fit(writer: RunWriter) -> RunResult:
+    result = summarise(load_run(writer.path))
+    if result.fit:
+        with suppress(LabctlError):  # on a full disk; the fit can be made again at any time
+            writer.store(Record(f"sittings/{writer.sitting}/fit", fit_values(result.fit)))
+    return result
+
+
+def _finished(result: RunResult, report: bool) -> RunResult:
+    run = load_run(result.run.path)
+    later = [warning for warning in result.warnings if warning not in result.run.warnings]
+    result = replace(result, run=run, warnings=(*run.warnings, *later))
+    if not report:
+        return result
+    try:
+        return replace(result, report=write_report(result, out=run.path.with_suffix(".html")).path)
+    except (LabctlError, OSError) as error:
+        missed = Notice("no_report", f"The run is stored, but its report is not written: {error}")
+        return replace(result, report=None, warnings=(*result.warnings, missed))

@@ -1,0 +1,136 @@
+"""A stored run again, with no hardware."""
+
+import tempfile
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from labctl.analysis.consistency import Consistency, consistency
+from labctl.api.campaigns import new_run_path
+from labctl.api.reports import write_report
+from labctl.bench.connect import connect
+from labctl.bench.settings import Overrides, Settings
+from labctl.disk import StrPath
+from labctl.errors import InputError
+from labctl.procedures import stored
+from labctl.procedures.progress import Listener
+from labctl.procedures.sitting import begin_run, sit
+from labctl.procedures.steps import steps_of
+from labctl.replay import exact
+from labctl.replay.resimulation import twins_of
+from labctl.results import Notice, Result, Table, plain
+from labctl.runs.run import Run, label_of, load_run
+from labctl.runs.summary import RunResult, fit_values, summarise
+
+
+@dataclass(frozen=True, eq=False)
+class Replay(Result):
+    result: RunResult
+    """The new run and its analysis."""
+    agrees: bool
+    differences: tuple[str, ...]
+    """The first comes first."""
+    out: Path | None
+    """Where the new run is stored, if it is."""
+    warnings: tuple[Notice, ...]
+    aspects: dict[str, bool] = field(default_factory=dict)
+    """Of a replay from the recording: whether thresholds, mu, counts and fit each agree."""
+    consistency: Consistency | None = None
+    """Of a resimulation: the test of the stored counts against the new ones."""
+
+    def to_json(self) -> dict[str, Any]:
+        names = ("agrees", "differences", "aspects", "consistency", "warnings")
+        own = {name: plain(getattr(self, name)) for name in names}
+        return self.result.to_json() | own | {"run": plain(self.out)}
+
+    def tables(self) -> list[Table]:
+        tables = self.result.fit.tables()[:2] if self.result.fit else []
+        if self.consistency:
+            tables.append(self.consistency.table())
+        rows = [(name, "agree" if same else "DIFFER") for name, same in self.aspects.items()]
+        rows.append(("Verdict", "agrees with the stored run" if self.agrees else "DISAGREES"))
+        rows += [("First difference", text) for text in self.differences[:1]]
+        return [*tables, Table("Replay", ("", ""), rows)]
+
+
+def replay(
+    run: StrPath,
+    *,
+    resimulate: bool = False,
+    out: StrPath | None = None,
+    overrides: Overrides = None,
+    progress: Listener | None = None,
+) -> Replay:
+    """Drive today's orchestrator against a run's recording, and compare. The run is only read.
+
+    Args:
+        run: The run file; nothing else is needed.
+        resimulate: Use twins built from what the run measured, with fresh noise. `agrees` then
+            says whether the stored counts are consistent with an ideal detector of that kind.
+        out: Where to store the new run, with its report.
+        overrides: With `resimulate`, settings for a "what if".
+        progress: Called with each `Progress`.
+    """
+    if overrides and not resimulate:
+        raise InputError("A recording cannot answer for other settings. Add --resimulate.")
+    original, kept = load_run(run), None if out is None else new_run_path(out, simulated=True)
+    with tempfile.TemporaryDirectory() as folder:
+        path = kept or Path(folder, "replay.h5")
+        if resimulate:
+            outcome = _resimulated(original, path, Path(folder), overrides, progress)
+        else:
+            outcome = _replayed(original, path, progress)
+    result = outcome["result"]
+    if kept:
+        report = write_report(result, out=kept.with_suffix(".html")).path
+        outcome["result"] = RunResult(**vars(result) | {"report": report})
+    partial = [warning for warning in original.warnings if warning.code in ("partial", "damaged")]
+    own = [warning for warning in result.warnings if warning.code != "partial"]
+    return Replay(**outcome, agrees=not outcome["differences"], out=kept, warnings=(*partial, *own))
+
+
+def _replayed(run: Run, path: Path, progress: Listener | None) -> dict[str, Any]:
+    found = [
+        (
+            "counts",
+            f"{label_of(key).capitalize()} has changed since it was stored: its checksum fails.",
+        )
+        for key in run.damaged
+    ]
+    stops = exact.play(run, path, progress)
+    result = summarise(load_run(path))
+    changed = list(exact.differences(run, result.run))
+    unreached = [difference for difference in changed if not difference[1].startswith("In ")]
+    found += [difference for difference in changed if difference not in unreached]
+    found += [*stops, *unreached]
+    kept = run.records.get(f"sittings/{run.sittings}/fit")
+    before = None if kept else summarise(run).fit
+    if stored_fit := kept.data if kept else before and fit_values(before):
+        no_fit = [("fit", "The replay gives no fit.")]
+        found += exact.fit_differences(stored_fit, result.fit) if result.fit else no_fit
+    aspects = {aspect: all(aspect != kind for kind, _ in found) for aspect in exact.ASPECTS}
+    return {"result": result, "aspects": aspects, "differences": tuple(text for _, text in found)}
+
+
+def _resimulated(
+    run: Run, path: Path, scratch: Path, overrides: Overrides, progress: Listener | None
+) -> dict[str, Any]:
+    counts, fit = run.counts(), summarise(run, replicas=0).fit
+    if fit is None:
+        raise InputError(f"{run.path} cannot be fitted, so no twins can be built from it.")
+    same, asked = twins_of(run, fit), twins_of(run, fit, overrides)
+    result = summarise(_on_twins(asked, run, path, progress))
+    # Counts can be compared only at the same μ and thresholds.
+    comparable = (asked.sweep.mu, asked.threshold_count) == (same.sweep.mu, same.threshold_count)
+    twin = result.run if comparable else _on_twins(same, run, scratch / "same.h5", None)
+    test = consistency(counts, twin.counts(), fit.detector)
+    return {"result": result, "consistency": test, "differences": test.differences}
+
+
+def _on_twins(settings: Settings, run: Run, path: Path, progress: Listener | None) -> Run:
+    with (
+        connect(settings) as bench,
+        begin_run(path, bench, stored.choose(bench), "resimulation", replay_of=run.id) as writer,
+    ):
+        sit(bench, writer, steps_of(settings), progress)
+    return load_run(path)

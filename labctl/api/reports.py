@@ -1,0 +1,2 @@
+def write_report(*sources, out=None):
+    raise OSError("no report yet")

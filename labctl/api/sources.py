@@ -1,0 +1,33 @@
+"""Telling runs from tables."""
+
+from pathlib import Path
+
+from labctl.analysis.counts import Counts
+from labctl.disk import StrPath
+from labctl.files.counts_table import read_counts
+from labctl.files.table_options import TableOptions
+from labctl.runs.run import Run, load_run
+
+_HDF5_MARK = b"\x89HDF"
+
+
+def is_run(path: StrPath) -> bool:
+    path = Path(path)
+    if path.suffix.lower() in (".h5", ".hdf5"):
+        return True
+    if not path.is_file():
+        return False
+    with path.open("rb") as file:
+        return file.read(len(_HDF5_MARK)) == _HDF5_MARK
+
+
+def load_counts(
+    source: StrPath | Run | Counts, table: TableOptions | None = None, *, need_mu: bool = True
+) -> Counts:
+    if isinstance(source, Counts):
+        return source
+    if isinstance(source, Run):
+        return source.counts()
+    return (
+        load_run(source).counts() if is_run(source) else read_counts(source, table, need_mu=need_mu)
+    )

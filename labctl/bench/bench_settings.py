@@ -1,0 +1,104 @@
+"""The bench file: what is wired up. docs/settings.md explains each key."""
+
+from typing import Literal
+
+from pydantic import ConfigDict, Field
+
+from labctl.bench.section import Fraction, Positive, Section
+from labctl.limits import LIMITS
+from labctl_drivers.twins.simulation import Simulation
+
+ATTENUATORS = ("attenuator1", "attenuator2", "attenuator3")
+REQUIRED = ("laser", *ATTENUATORS, "meter", "tagger", "bias")
+OPTIONAL = ("monitor", "switch", "polarisation")
+
+
+class InstrumentEntry(Section):
+    """A driver's name; the other keys are its options, which the driver checks."""
+
+    model_config = ConfigDict(extra="allow")
+    driver: str
+
+
+class About(Section):
+    name: str = ""
+    simulated: bool = False
+
+
+class Detector(Section):
+    name: str = "detector"
+    pixels: int = Field(4, ge=1, le=LIMITS["pixels"])
+    bias_ua: Positive | None = None
+
+
+class Optics(Section):
+    layout: Literal["tap", "switch", "manual"] = "tap"
+    wavelength_nm: float = Field(1550.0, ge=200, le=12_000)
+    rate_hz: float = Field(10e6, ge=1e3, le=2e8)
+    detector_ratio: Positive | None = None
+    meter_floor_w: Positive = 1e-10
+    meter_port: Literal[1, 2] = 1
+
+    @property
+    def photon_j(self) -> float:
+        return 6.62607015e-34 * 299_792_458 / (self.wavelength_nm * 1e-9)
+
+    @property
+    def watts_per_mu(self) -> float:
+        return self.photon_j * self.rate_hz
+
+    @property
+    def period_ps(self) -> int:
+        return round(1e12 / self.rate_hz)
+
+
+class Limits(Section):
+    max_bias_ua: Positive | None = None
+    max_ramp_ua_per_s: float = Field(10.0, ge=0.01)
+    max_biased_power_w: Positive = 1e-10
+
+
+class Uncertainty(Section):
+    """Relative standard uncertainties. The defaults are those of Stasi et al."""
+
+    meter: Fraction = 0.0252
+    ratio: Fraction = 0.0019
+    attenuator: Fraction = 0.0012
+    attenuator_shared: Fraction = 0.0
+    nonlinearity: Fraction = 0.0
+    monitor: Fraction = 0.0
+    laser_drift_per_hour: Fraction = 0.005
+    attenuator_drift_per_month: Fraction = 0.002
+
+
+class Corrections(Section):
+    dark_on_each_range: bool = True
+    nonlinearity: bool = False
+    certificate_factor: float = Field(1.0, gt=0.5, lt=2)
+    certificate_power_w: Positive = 1e-4
+    fresnel_loss: Fraction = 0.0
+
+
+class BenchSettings(Section):
+    bench: About = About()
+    detector: Detector = Detector()
+    optics: Optics = Optics()
+    limits: Limits = Limits()
+    uncertainty: Uncertainty = Uncertainty()
+    corrections: Corrections = Corrections()
+    simulation: Simulation | None = None
+
+    laser: InstrumentEntry | None = None
+    attenuator1: InstrumentEntry | None = None
+    attenuator2: InstrumentEntry | None = None
+    attenuator3: InstrumentEntry | None = None
+    meter: InstrumentEntry | None = None
+    monitor: InstrumentEntry | None = None
+    tagger: InstrumentEntry | None = None
+    bias: InstrumentEntry | None = None
+    switch: InstrumentEntry | None = None
+    polarisation: InstrumentEntry | None = None
+
+    @property
+    def instruments(self) -> dict[str, InstrumentEntry]:
+        return {name: entry for name in (*REQUIRED, *OPTIONAL) if (entry := getattr(self, name))}

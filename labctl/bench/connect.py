@@ -1,0 +1,102 @@
+"""Opening the instruments that the settings name."""
+
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from typing import Any
+
+from labctl.bench.bench import Bench
+from labctl.bench.operator import Relay, TerminalOperator
+from labctl.bench.settings import Settings
+from labctl.disk import home
+from labctl_drivers import registry
+from labctl_drivers.clock import RealClock
+from labctl_drivers.context import Context
+from labctl_drivers.errors import InstrumentError, OptionError
+from labctl_drivers.roles import AttenuatorSpec, Identity, Operator
+from labctl_drivers.twins.instruments import open_twin
+from labctl_drivers.twins.simulation import Simulation
+from labctl_drivers.twins.world import World
+
+
+class Unreachable:
+    """Stands for an instrument that did not open, so that the others can still be made safe."""
+
+    def __init__(self, error: InstrumentError) -> None:
+        self.error = error
+
+    def identity(self) -> Identity:
+        return Identity("", "", "")
+
+    def spec(self) -> AttenuatorSpec:
+        return AttenuatorSpec(0.0, 0.0, 0.0, has_shutter=True)
+
+    def __getattr__(self, name: str) -> Any:
+        def fail(*arguments: object) -> None:
+            raise self.error
+
+        return fail
+
+
+def role_of(section: str) -> str:
+    return "meter" if section == "monitor" else section.rstrip("123")
+
+
+def check_entries(settings: Settings) -> None:
+    """Refuse a wrong driver or option before any instrument is touched."""
+    for name, entry in settings.instruments.items():
+        if entry.driver != "twin":
+            try:
+                registry.check_options(role_of(name), entry.driver, entry.model_extra or {})
+            except OptionError as error:
+                raise OptionError(f"[{name}]: {error}") from None
+        elif entry.model_extra:
+            raise OptionError(f"[{name}]: a twin takes no options; [simulation] describes it.")
+
+
+def build_world(settings: Settings, sitting: int = 0) -> World:
+    optics = settings.optics
+    world = World(settings.simulation or Simulation(), optics.layout, optics.wavelength_nm, sitting)
+    world.meter_port = optics.meter_port
+    return world
+
+
+def twin_bench(settings: Settings, world: World, like: Settings | None = None) -> Bench:
+    """Twins in a world. What is worked by hand on the bench that it is `like` is so here too."""
+    relay = Relay(world)
+    instruments: dict[str, Any] = {name: open_twin(name, world) for name in settings.instruments}
+    for name, entry in like.instruments.items() if like else ():
+        if entry.driver == "manual":
+            context = Context(world.clock, relay, home() / "locks", ExitStack())
+            instruments[name] = registry.open_instrument(
+                name, "manual", entry.model_extra or {}, context
+            )
+    return Bench(settings, instruments, world.clock, relay)
+
+
+@contextmanager
+def connect(
+    settings: Settings,
+    operator: Operator | None = None,
+    *,
+    sitting: int = 0,
+    tolerant: bool = False,
+) -> Iterator[Bench]:
+    """Open the bench and change nothing. If `tolerant`, an instrument may be `Unreachable`."""
+    check_entries(settings)
+    if settings.simulation:
+        yield twin_bench(settings, build_world(settings, sitting))
+        return
+    with ExitStack() as cleanup:
+        relay = Relay(operator or TerminalOperator())
+        context = Context(RealClock(), relay, home() / "locks", cleanup)
+        instruments: dict[str, Any] = {}
+        for name, entry in settings.instruments.items():
+            try:
+                instruments[name] = registry.open_instrument(
+                    role_of(name), entry.driver, entry.model_extra or {}, context
+                )
+            except InstrumentError as error:
+                if not tolerant:
+                    raise type(error)(f"[{name}]: {error}") from error
+                instruments[name] = Unreachable(error)
+        yield Bench(settings, instruments, context.clock, relay)

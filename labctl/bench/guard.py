@@ -1,0 +1,347 @@
+"""The one place that decides whether light or bias may rise.
+
+The bench is always in one of three states. `to_meter`: any light, with the bias at zero.
+`expose`: light that is known to be within the limit, with bias. `darken`: no light, with bias.
+Every state is reached by way of zero bias, unless proven shutters protect the move.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from functools import partial
+
+from labctl.bench.bench_settings import ATTENUATORS
+from labctl.bench.metering import find_range
+from labctl.bench.settings import Settings
+from labctl.errors import InputError, SafetyError
+from labctl_drivers.clock import Clock
+from labctl_drivers.roles import (
+    Attenuator,
+    BiasSource,
+    Laser,
+    Operator,
+    PowerMeter,
+    Request,
+    Switch,
+)
+
+Dials = Sequence[float]
+"""Each attenuator's setting in dB, counted from its position of least loss."""
+
+ZERO = (0.0, 0.0, 0.0)
+DIAL_MARGIN = 10**0.15
+"""The light may be this much brighter than the three dials say."""
+_RAMP_TICK_S = 0.05
+_SHUTTER_LEAK = 1e-3
+_TRIES_TO_MAKE_SAFE = 3
+
+_FIBRE = {
+    "meter": "Take the attenuators' output off the detector's fibre and put it on the meter.",
+    "detector": "Connect the detector's fibre to the bench's output and to the detector.",
+    "ratio": "Connect the detector's fibre to the bench's output, and its far end to the meter.",
+    "unplugged": "Unplug the fibre from the cryostat and cap the port.",
+    "source": "Connect the unknown source to the detector, and its trigger to the sync input.",
+}
+
+
+def check_light(settings: Settings, mu: float) -> None:
+    limit_w, watts_per_mu = settings.limits.max_biased_power_w, settings.optics.watts_per_mu
+    if mu * watts_per_mu * DIAL_MARGIN > limit_w:
+        raise InputError(
+            f"The bench cannot reach μ = {mu:g}: limits.max_biased_power_w = {limit_w:g} allows "
+            f"up to μ = {limit_w / watts_per_mu / DIAL_MARGIN:.3g}, with a margin for the dials. "
+            "Lower μ, or raise the limit if the detector can take it."
+        )
+
+
+def check_bias(settings: Settings, bias_ua: float) -> None:
+    if settings.limits.max_bias_ua is None:
+        raise InputError("Set limits.max_bias_ua in the bench file; labctl will not guess it.")
+    if not 0 <= bias_ua <= settings.limits.max_bias_ua:
+        raise InputError(
+            f"A bias of {bias_ua:g} µA is outside 0 to limits.max_bias_ua = "
+            f"{settings.limits.max_bias_ua:g}. Lower the bias, or raise the limit."
+        )
+
+
+class Guard:
+    def __init__(
+        self,
+        settings: Settings,
+        laser: Laser,
+        attenuators: Sequence[Attenuator],
+        bias: BiasSource,
+        switch: Switch | None,
+        meter: PowerMeter,
+        operator: Operator,
+        clock: Clock,
+    ) -> None:
+        self._settings, self._laser, self._attenuators = settings, laser, attenuators
+        self._bias, self._switch, self._meter = bias, switch, meter
+        self._operator, self._clock = operator, clock
+        self.specs = [attenuator.spec() for attenuator in attenuators]
+        self.darkest = tuple(spec.max_db - spec.min_db for spec in self.specs)
+        self._shutters = [i for i, spec in enumerate(self.specs) if spec.has_shutter]
+        self._manual_bias, self._manual_laser = bias.identity().manual, laser.identity().manual
+        self._full_power_w: float | None = None
+        self._ratio = self._commanded_ua = 0.0
+        self._continuous = False
+        self._fibre = "" if settings.optics.layout == "manual" else "detector"
+        self.forget()
+
+    def forget(self) -> None:
+        """After a fault, trust nothing that was remembered about the instruments' state."""
+        self._dials: list[float | None] = [None] * 3
+        self._open: dict[int, bool] = {}
+        self._route = ""
+        self._emitting = False
+        self._bias_ua: float | None = None
+
+    def start_laser(
+        self, *, continuous: bool = False, while_off: Callable[[], None] | None = None
+    ) -> None:
+        """Run the laser into a blocked path. Its power is unknown until the next `survey`."""
+        self.block()
+        self._full_power_w = None
+        if while_off:
+            self._laser.set_emitting(False)
+            self._emitting = False
+            while_off()
+        if continuous != self._continuous:
+            self._laser.set_continuous(continuous)
+            self._continuous = continuous
+        if not continuous:
+            self._laser.set_rate_hz(self._settings.optics.rate_hz)
+        self._emit()
+
+    def survey(self, ratio: float) -> None:
+        """Zero the meter, measure the full power, and prove that each shutter blocks it.
+
+        `ratio` is K. The guard takes its own reading, so that no procedure can mislead it.
+        """
+        self.block()
+        self._move(self.darkest)
+        self._meter.zero()
+        self.to_meter(ZERO)
+        full_w = find_range(self._meter)[1]
+        if full_w < 1e3 * self._settings.optics.meter_floor_w:
+            raise SafetyError(
+                f"With the attenuators at zero the meter sees only {full_w:.2g} W, so the light "
+                "cannot be calibrated. Check the laser and the fibres to the meter."
+            )
+        for index in self._shutters:
+            self._set_shutter(index, False)
+            if (leak := self._meter.read_power_w() / full_w) > _SHUTTER_LEAK:
+                raise SafetyError(
+                    f"The shutter of {ATTENUATORS[index]} says that it is shut, but the meter "
+                    f"still sees {leak:.1%} of the light. Have it repaired, or use another."
+                )
+            self._set_shutter(index, True)
+        self._full_power_w, self._ratio = full_w, ratio
+
+    def to_meter(self, dials_db: Dials, *, detector_fibre: bool = False) -> None:
+        """Send light to the meter; with `detector_fibre`, by way of the detector's own fibre."""
+        self._ramp(0.0)
+        self._lead("ratio" if detector_fibre else "meter")
+        self._move(dials_db)
+        self._emit()
+        self._set_shutters(True)
+
+    def block(self) -> None:
+        """No light and no bias."""
+        self._ramp(0.0)
+        self._shut()
+
+    def expose(self, dials_db: Dials, bias_ua: float) -> None:
+        """Send faint light to the biased detector."""
+        check_bias(self._settings, bias_ua)
+        if self._full_power_w is None:
+            raise SafetyError("The light has not been measured, so the detector is not exposed.")
+        self._check_power(self._full_power_w * 10 ** (-sum(dials_db) / 10) * DIAL_MARGIN, "dials")
+        moving = list(dials_db) != self._dials
+        if self._route != "detector" or (moving and not self._shutters):
+            self._ramp(0.0)
+        elif moving:
+            self._set_shutters(False)
+        self._move(dials_db)
+        if self._route == "meter" and self._settings.optics.layout != "tap":
+            self._confirm_faint()
+        self._lead("detector")
+        self._move(dials_db)  # again: without shutters, the filters darkened the changeover
+        self._emit()
+        if self._settings.optics.layout == "tap" and not self._bias_ua:
+            self._confirm_faint()
+        self._set_shutters(True)
+        self._ramp(bias_ua)
+
+    def darken(self, bias_ua: float, *, fibre: str = "detector") -> None:
+        """Bias the detector with the bench's light blocked.
+
+        `fibre` may also be "unplugged", or "source" for light from elsewhere.
+        """
+        check_bias(self._settings, bias_ua)
+        if self._route != fibre or list(self.darkest) != self._dials:
+            self.block()
+            self._move(self.darkest)  # so that no single shutter stands between laser and detector
+            self._lead(fibre)
+        self._shut()
+        self._ramp(bias_ua)
+
+    def make_safe(self, *, emergency: bool = False) -> list[str]:
+        """Laser off, shutters shut, bias at zero. Returns what could not be done.
+
+        In an emergency nothing interrupts this, and nobody is waited for.
+        """
+        self.forget()
+        jobs: list[tuple[bool, str, Callable[[], object]]] = [
+            (self._manual_laser, "switch the laser off", partial(self._laser.set_emitting, False)),
+            *(
+                (False, f"shut {ATTENUATORS[i]}", partial(self._set_shutter, i, False))
+                for i in self._shutters
+            ),
+            (self._manual_bias, "ramp the bias to zero", self._unbias),
+        ]
+        failures = []
+        for manual, what, job in sorted(jobs, key=lambda job: job[0]):  # people are slowest
+            if manual and emergency:
+                failures.append(f"{what} (it is worked by hand)")
+            elif error := _persist(job, 1 if manual else _TRIES_TO_MAKE_SAFE, emergency):
+                failures.append(f"{what} ({error})")
+        if self._bias_ua != 0 and not self._manual_bias:  # a jump is better than no zero at all
+            _persist(partial(self._bias.set_output_on, False), 1, emergency)
+        # A filter in motion may let more light by, so it moves only once the bias is down.
+        for index in range(3):
+            if index not in self._shutters and self._bias_ua == 0:
+                close = partial(self._set_dial, index, self.darkest[index])
+                if error := _persist(close, _TRIES_TO_MAKE_SAFE, emergency):
+                    failures.append(f"turn {ATTENUATORS[index]} to its maximum ({error})")
+        return failures
+
+    def hazards(self) -> list[str]:
+        """What keeps the bench from being safe now. Changes nothing."""
+        found = []
+        if (emitting := self._laser.emitting()) is not False:
+            found.append("The laser is on." if emitting else "Check by eye that the laser is off.")
+        found += [
+            f"The shutter of {ATTENUATORS[index]} is open."
+            for index in self._shutters
+            if self._attenuators[index].shutter_open()
+        ]
+        if math.isnan(bias_ua := self._bias.current_ua()):
+            found.append("Check by eye that the bias is at zero.")
+        elif bias_ua and self._bias.output_on():
+            found.append(f"The bias is at {bias_ua:g} µA.")
+        return found
+
+    def _check_power(self, meter_w: float, witness: str) -> None:
+        power_w, limit_w = meter_w * self._ratio, self._settings.limits.max_biased_power_w
+        if not power_w <= limit_w:
+            raise SafetyError(
+                f"By the {witness}, {power_w:.2g} W could reach the biased detector, above "
+                f"limits.max_biased_power_w = {limit_w:g}. Use less light, or check the filters."
+            )
+
+    def _confirm_faint(self) -> None:
+        """An attenuator can report a setting that its filter never reached."""
+        self._set_shutters(True)
+        floor_w = self._settings.optics.meter_floor_w
+        self._check_power(find_range(self._meter, floor_w)[1] - floor_w, "meter")
+
+    def _lead(self, route: str) -> None:
+        """Switch or replug, in the dark. The caller has brought the bias to zero."""
+        if route == self._route:
+            return
+        optics = self._settings.optics
+        fibre = "detector" if route == "meter" and optics.layout != "manual" else route
+        self._route = ""
+        if self._switch or fibre != self._fibre:
+            self._shut()
+        if self._switch:
+            self._switch.set_port(optics.meter_port if route == "meter" else 3 - optics.meter_port)
+        if fibre != self._fibre:
+            back = self._fibre == "ratio" and optics.layout != "manual"
+            text = _FIBRE[fibre] + (" Put the meter's own fibre back on it." if back else "")
+            self._fibre = ""
+            self._operator.ask(Request(text, "fibre", fibre))
+            self._fibre = fibre
+        self._route = route
+
+    def _shut(self) -> None:
+        self._set_shutters(False)
+        if not self._shutters:
+            self._move(self.darkest)
+
+    def _emit(self) -> None:
+        if not self._emitting:
+            self._laser.set_emitting(True)
+            self._emitting = True
+
+    def _move(self, dials_db: Dials) -> None:
+        """Every increase of attenuation comes before any decrease."""
+        for index in sorted(range(3), key=lambda i: (self._dials[i] or 0.0) - dials_db[i]):
+            self._set_dial(index, dials_db[index])
+
+    def _set_dial(self, index: int, dial_db: float) -> None:
+        if self._dials[index] != dial_db:
+            spec, self._dials[index] = self.specs[index], None
+            setting_db = spec.max_db if dial_db == self.darkest[index] else spec.min_db + dial_db
+            self._attenuators[index].set_attenuation_db(setting_db)
+            self._dials[index] = dial_db
+
+    def _set_shutters(self, shutter_open: bool) -> None:
+        for index in self._shutters:
+            self._set_shutter(index, shutter_open)
+
+    def _set_shutter(self, index: int, shutter_open: bool) -> None:
+        if self._open.pop(index, None) != shutter_open:
+            self._attenuators[index].set_shutter_open(shutter_open)
+        self._open[index] = shutter_open
+
+    def _unbias(self) -> None:
+        try:
+            self._ramp(0.0)
+        except Exception:
+            if not self._commanded_ua:
+                raise
+            self._bias_ua = self._commanded_ua  # it will not say where it is, but it may obey
+            self._ramp(0.0)
+        if not self._manual_bias:
+            self._bias.set_output_on(False)
+
+    def _ramp(self, target_ua: float) -> None:
+        start_ua, self._bias_ua = self._bias_ua, None
+        if start_ua is None and not self._manual_bias:
+            start_ua = self._bias.current_ua()
+            if start_ua and not self._bias.output_on():
+                start_ua = self._bias.set_current_ua(0.0)  # nothing flows, so nothing jumps
+        if start_ua != target_ua:
+            if start_ua is None or self._manual_bias:
+                self._bias.set_current_ua(target_ua)
+            else:
+                self._step(start_ua, target_ua)
+        self._bias_ua = target_ua
+
+    def _step(self, start_ua: float, target_ua: float) -> None:
+        if not start_ua:
+            self._bias.set_output_on(True)
+        # 10 % below the limit, because the source rounds each step.
+        step_ua = 0.9 * self._settings.limits.max_ramp_ua_per_s * _RAMP_TICK_S
+        steps = math.ceil(abs(target_ua - start_ua) / max(step_ua, 0.1))
+        tick_s = abs(target_ua - start_ua) / steps / step_ua * _RAMP_TICK_S
+        for done in range(1, steps + 1):
+            self._clock.sleep(max(tick_s, _RAMP_TICK_S))
+            level_ua = round(start_ua + (target_ua - start_ua) * done / steps, 6)
+            self._bias.set_current_ua(level_ua)
+            self._commanded_ua = level_ua
+
+
+def _persist(job: Callable[[], object], tries: int, emergency: bool) -> str:
+    """Try a job until it works. Returns its last error."""
+    message = ""
+    for _ in range(tries):
+        try:
+            job()
+        except BaseException if emergency else Exception as error:  # noqa: B030
+            message = str(error) or repr(error)
+        else:
+            return ""
+    return message

@@ -1,0 +1,39 @@
+"""The person at the bench."""
+
+import sys
+from collections.abc import Callable
+
+from labctl.errors import MeasurementError
+from labctl_drivers.roles import Operator, Request
+
+
+class TerminalOperator:
+    def ask(self, request: Request) -> None:
+        print(f"\n>>> {request.text}", file=sys.stderr)
+        while True:
+            print(">>> Type y when it is done, or n to stop: ", end="", file=sys.stderr, flush=True)
+            try:
+                answer = input().strip().lower()
+            except (EOFError, OSError):
+                raise MeasurementError(
+                    f"Nobody is at the terminal to do this: {request.text} Run it from a terminal."
+                ) from None
+            # A bare Enter is no answer: it may have been waiting there for hours.
+            if answer in ("y", "yes"):
+                return
+            if answer in ("n", "no"):
+                raise MeasurementError(f"The operator declined: {request.text}")
+
+
+class Relay:
+    """Passes requests on, and tells a listener when each is asked and when it is answered."""
+
+    def __init__(self, operator: Operator) -> None:
+        self._operator = operator
+        self.listener: Callable[[str, str], None] | None = None
+
+    def ask(self, request: Request) -> None:
+        tell = self.listener or (lambda kind, text: None)
+        tell("question", request.text)
+        self._operator.ask(request)
+        tell("answered", request.text)

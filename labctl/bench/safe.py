@@ -1,0 +1,36 @@
+"""Leaving the bench safe, whatever happens."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from labctl.bench.bench import Bench
+from labctl.bench.signals import Signals
+from labctl.errors import SafetyError
+
+
+def unsafe_text(failures: list[str]) -> str:
+    lines = "".join(f"\n  - {failure}" for failure in failures)
+    return f"THE BENCH MAY NOT BE SAFE. labctl could not:{lines}\nSee to it now."
+
+
+@contextmanager
+def left_safe(bench: Bench, signals: Signals) -> Iterator[None]:
+    """Make the bench safe and ready; make it safe again however the block ends."""
+
+    def make_safe() -> None:
+        if failures := bench.guard.make_safe():
+            raise SafetyError(f"The bench did not obey: labctl could not {failures[0]}.")
+
+    try:
+        try:
+            make_safe()
+            bench.prepare()
+            yield
+            make_safe()
+        except BaseException:
+            signals.hold = True  # a signal that comes just before this is caught below
+            raise
+    except BaseException as error:
+        if failures := bench.guard.make_safe(emergency=True):
+            error.add_note(unsafe_text(failures))
+        raise

@@ -1,0 +1,79 @@
+"""Signals become one exception, and none can cut the clean-up short."""
+
+import signal
+import sys
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from types import FrameType
+
+_NAMES = ("SIGINT", "SIGTERM", "SIGHUP", "SIGBREAK")
+_CONSOLE_CLOSED, _WINDOWS_PATIENCE_S = 2, 4.8
+
+
+class Interrupted(KeyboardInterrupt):
+    """Ctrl-C or another request to stop."""
+
+    def __init__(self, number: int) -> None:
+        super().__init__(f"Stopped by {signal.Signals(number).name}.")
+        self.exit_status = 128 + number
+
+
+class Signals:
+    """The first signal raises Interrupted, at once or when `hold` ends. Later ones do nothing."""
+
+    def __init__(self) -> None:
+        self.hold = False
+        self._first: int | None = None
+        self._raised = False
+
+    def receive(self, number: int, _frame: FrameType | None = None) -> None:
+        self._first = self._first or number
+        self.deliver()
+
+    def deliver(self) -> None:
+        if self._first and not self.hold and not self._raised:
+            self._raised = True
+            raise Interrupted(self._first)
+
+
+@contextmanager
+def catching_signals() -> Iterator[Signals]:
+    """Only the main thread gets signals; elsewhere this changes nothing."""
+    signals = Signals()
+    with ExitStack() as undo:
+        if threading.current_thread() is threading.main_thread():
+            for number in (getattr(signal, name) for name in _NAMES if hasattr(signal, name)):
+                previous = signal.getsignal(number)
+                # Under nohup, a closed terminal is not meant to stop the run.
+                if not (number.name == "SIGHUP" and previous == signal.SIG_IGN):
+                    undo.callback(signal.signal, number, previous or signal.SIG_DFL)
+                    signal.signal(number, signals.receive)
+            _watch_console(undo)
+        yield signals
+    signals.hold = False
+    signals.deliver()
+
+
+def console_handler(finished: threading.Event) -> Callable[[int], bool]:
+    """Windows ends the process once this returns, so it waits for the clean-up."""
+
+    def handle(event: int) -> bool:
+        if event < _CONSOLE_CLOSED:  # Ctrl-C and Ctrl-Break arrive as signals
+            return False
+        signal.raise_signal(signal.SIGTERM)
+        finished.wait(_WINDOWS_PATIENCE_S)
+        return True
+
+    return handle
+
+
+def _watch_console(undo: ExitStack) -> None:
+    if sys.platform == "win32":
+        import ctypes
+
+        finished = threading.Event()
+        handler = ctypes.WINFUNCTYPE(ctypes.c_int, ctypes.c_uint)(console_handler(finished))
+        ctypes.windll.kernel32.SetConsoleCtrlHandler(handler, True)
+        undo.callback(ctypes.windll.kernel32.SetConsoleCtrlHandler, handler, False)
+        undo.callback(finished.set)

@@ -1,0 +1,106 @@
+"""The `run`, `resume`, `show` and `replay` commands."""
+
+import runpy
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from labctl.cli.common import BenchFile, Json, Overrides, RunFile, emit, say
+from labctl.cli.progress import showing_progress
+
+if TYPE_CHECKING:
+    from labctl.runs.summary import RunResult
+
+Plugins = Annotated[
+    list[Path] | None,
+    typer.Option("--plugin", help="A Python file that defines steps of your own; repeatable."),
+]
+
+
+def run(
+    campaign: Annotated[
+        Path | None, typer.Argument(help="Campaign file. Without one: the paper's sweep.")
+    ] = None,
+    bench: BenchFile = None,
+    out: Annotated[Path | None, typer.Option(help="The run file; it must not exist.")] = None,
+    overrides: Overrides = None,
+    dry_run: Annotated[
+        bool, typer.Option("--dry-run", help="Check it and time it, touching nothing.")
+    ] = False,
+    plugins: Plugins = None,
+    as_json: Json = False,
+) -> None:
+    """Measure a detector, fit it and write a report."""
+    from labctl.api import campaigns
+
+    _load(plugins)
+    if dry_run:
+        emit(campaigns.dry_run(campaign, bench=bench, overrides=overrides), as_json)
+        return
+    with showing_progress() as progress:
+        result = campaigns.run_campaign(
+            campaign, bench=bench, out=out, overrides=overrides, progress=progress
+        )
+    _print(result, as_json)
+
+
+def resume(
+    file: RunFile,
+    bench: Annotated[
+        Path | None, typer.Option(help="Take the instruments' addresses from this bench file.")
+    ] = None,
+    plugins: Plugins = None,
+    as_json: Json = False,
+) -> None:
+    """Finish a run that was cut short."""
+    from labctl.api import campaigns
+
+    _load(plugins)
+    with showing_progress() as progress:
+        result = campaigns.resume(file, bench=bench, progress=progress)
+    _print(result, as_json)
+
+
+def show(file: RunFile, as_json: Json = False) -> None:
+    """Print what a run holds, and its fit."""
+    from labctl.api import campaigns
+
+    emit(campaigns.show(file), as_json)
+
+
+def replay(
+    file: RunFile,
+    resimulate: Annotated[
+        bool, typer.Option("--resimulate", help="Use twins built from the run, with fresh noise.")
+    ] = False,
+    out: Annotated[Path | None, typer.Option(help="Store the new run here.")] = None,
+    overrides: Overrides = None,
+    plugins: Plugins = None,
+    as_json: Json = False,
+) -> None:
+    """Run a stored campaign again on simulated hardware, and compare."""
+    from labctl.api import replays
+
+    _load(plugins)
+    result = replays.replay(file, resimulate=resimulate, out=out, overrides=overrides)
+    emit(result, as_json)
+    if result.out:
+        say(f"Run:    {result.out}\nReport: {result.result.report}")
+    if not result.agrees:
+        say(f"The replay disagrees. {result.differences[0]}")
+        raise typer.Exit(1)
+
+
+def _load(plugins: list[Path] | None) -> None:
+    # Never from a name inside a run file: opening someone's data must not run their code.
+    for plugin in plugins or ():
+        runpy.run_path(str(plugin))
+
+
+def _print(result: "RunResult", as_json: bool) -> None:
+    emit(result, as_json)
+    say(f"Run:    {result.run.path}" + f"\nReport: {result.report}" * bool(result.report))
+
+
+COMMANDS = (run, show, resume, replay)

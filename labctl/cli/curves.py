@@ -1,0 +1,3 @@
+"""The `analyse` command."""
+
+COMMANDS = ()

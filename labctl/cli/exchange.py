@@ -1,0 +1,3 @@
+"""The `import` and `export` commands."""
+
+COMMANDS = ()

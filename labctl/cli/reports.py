@@ -1,0 +1,3 @@
+"""The `report` and `watch` commands."""
+
+COMMANDS = ()

@@ -1,0 +1,3 @@
+"""The `reconstruct` and `tomography` commands."""
+
+COMMANDS = ()

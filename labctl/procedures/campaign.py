@@ -1,0 +1,80 @@
+"""One sitting of a campaign: open the bench's books, then run each step."""
+
+import json
+from collections.abc import Sequence
+from functools import partial
+from typing import Any
+
+from labctl.bench.bench import Bench
+from labctl.bench.bench_settings import ATTENUATORS
+from labctl.errors import InputError, MeasurementError
+from labctl.procedures.acquire import rate_agrees
+from labctl.procedures.progress import Forecast, Listener
+from labctl.procedures.session import Session
+from labctl.procedures.step import Step
+from labctl.procedures.stored import Stored
+from labctl.runs.record import Record
+from labctl.runs.run import Run
+from labctl.runs.writer import RunWriter
+from labctl_drivers.errors import TransientError
+
+
+def check_same_instruments(bench: Bench, run: Run) -> None:
+    for name, then in run.instruments.items():
+        was, now = then["identity"], bench.identities[name]
+        if (was["model"], was["serial"]) != (now.model, now.serial):
+            raise InputError(
+                f"{run.path} was begun with {was['model']} {was['serial']} as its {name}, but "
+                f"{now.model} {now.serial} is there now. Put it back, or start a new run."
+            )
+
+
+def measure(
+    bench: Bench, writer: RunWriter, steps: Sequence[Step], listener: Listener | None
+) -> None:
+    """Take every record that the run lacks. The caller makes the bench safe before and after."""
+    settings, folder = bench.settings, f"sittings/{writer.sitting}"
+    session = Session(bench, writer, Forecast([step.plan_s(settings) for step in steps]), listener)
+    opening = {"instruments": json.dumps(bench.describe()), "previous": writer.earlier.status}
+    if writer.sitting == 1:
+        del opening["previous"]
+    writer.store(Record(f"{folder}/instruments", opening))
+    stored = Stored.loads(writer.earlier.records["campaign"]["calibrations"])
+    for warning in stored.warnings(settings.calibration.max_age_days):
+        session.warn(warning.code, warning.message)
+
+    outer, bench.relay.listener = bench.relay.listener, session.tell
+    try:
+        session.take(f"{folder}/start", partial(_start, session), label="sync and laser power")
+        if settings.calibration.mode != "each_point":
+            session.take(f"{folder}/curves", partial(_curves, session), label="attenuator curves")
+        for step in steps:
+            session.forecast.next_step()
+            session.tell("step", step.name)
+            step.run(session)
+    finally:
+        bench.relay.listener = outer  # the clean-up must not depend on the disk
+
+
+def _start(session: Session) -> dict[str, Any]:
+    full_power_w = session.light.start()
+    rate_hz, wanted_hz = session.tagger.sync_rate_hz(), session.settings.optics.rate_hz
+    session.keep({"full_power_w": full_power_w, "sync_rate_hz": rate_hz})
+    if not rate_hz:
+        raise MeasurementError(
+            "The tagger sees no sync. Check the cable from the laser's trigger output to the "
+            "tagger's start input, and that input's threshold."
+        )
+    if not rate_agrees(session, rate_hz):
+        raise TransientError(
+            f"The sync runs at {rate_hz:,.0f} Hz, but optics.rate_hz is {wanted_hz:,.0f}. Check "
+            "the laser's rate and the sync threshold."
+        )
+    session.keep_states()
+    return {"detector_ratio": session.light.ratio}
+
+
+def _curves(session: Session) -> None:
+    for name, curve in zip(ATTENUATORS, session.light.use_curves(), strict=True):
+        dials, visits = f"{name}_dial_db", f"{name}_visits_db"
+        session.keep({dials: curve.dial_db, visits: curve.visits_db}, {visits: ("visit", dials)})

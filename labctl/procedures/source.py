@@ -1,0 +1,5 @@
+"""The step that measures unknown light."""
+
+from labctl.procedures.step import Step
+
+STEPS: tuple[Step, ...] = ()

@@ -1,0 +1,110 @@
+"""A dry run: the campaign itself, on twins with a virtual clock."""
+
+import tempfile
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from labctl.bench.connect import build_world, check_entries, twin_bench
+from labctl.bench.settings import Settings, build_settings
+from labctl.procedures import stored
+from labctl.procedures.progress import Progress
+from labctl.procedures.sitting import begin_run, sit
+from labctl.procedures.steps import steps_of
+from labctl.replay.twin_settings import heights_between, on_twins
+from labctl.results import SIMULATED, Notice, Result, Table, duration, plain
+
+_TYPICAL_POWER_W = 1e-4
+_TYPICAL_RATIO = {"tap": 0.01, "switch": 1.0, "manual": 1.0}
+
+
+@dataclass
+class RehearsedStep:
+    name: str
+    duration_s: float = 0.0
+    records: int = 0
+    stops: list[str] = field(default_factory=list)
+    """What the operator will be asked."""
+
+
+@dataclass(frozen=True)
+class Rehearsal(Result):
+    steps: tuple[RehearsedStep, ...]
+    warnings: tuple[Notice, ...]
+
+    @property
+    def duration_s(self) -> float:
+        return sum(step.duration_s for step in self.steps)
+
+    def to_json(self) -> dict[str, Any]:
+        return dict(plain({"status": "dry_run", "duration_s": self.duration_s, **vars(self)}))
+
+    def tables(self) -> list[Table]:
+        rows = [
+            (s.name, str(s.records), duration(s.duration_s), str(len(s.stops))) for s in self.steps
+        ]
+        rows.append(("total", "", duration(self.duration_s), ""))
+        note = "It keeps within the bench's limits. Nothing was touched."
+        tables = [Table("Dry run", ("step", "records", "time", "stops"), rows, note)]
+        stops = [(step.name, text) for step in self.steps for text in step.stops]
+        asked = [
+            (name, text, str(stops.count((name, text)))) for name, text in dict.fromkeys(stops)
+        ]
+        if asked:
+            columns = ("step", "request", "times")
+            tables.append(Table("The run will wait for the operator", columns, asked))
+        return tables
+
+
+def rehearse(settings: Settings) -> Rehearsal:
+    check_entries(settings)
+    steps_of(settings)
+    twins, warnings = _stand_in_settings(settings)
+    world = build_world(twins)
+    bench = twin_bench(twins, world, like=settings)
+    steps, since_s = [RehearsedStep("start")], 0.0
+
+    def follow(progress: Progress) -> None:
+        nonlocal since_s
+        steps[-1].duration_s += world.clock.now_s() - since_s
+        since_s = world.clock.now_s()
+        if progress.kind == "step":
+            steps.append(RehearsedStep(progress.text))
+        elif progress.kind == "stored":
+            steps[-1].records += 1
+        elif progress.kind == "question":
+            steps[-1].stops.append(progress.text)
+
+    bench.relay.listener = lambda kind, text: follow(Progress(kind, text, 0.0))
+    with tempfile.TemporaryDirectory() as folder:
+        with begin_run(Path(folder, "dry-run.h5"), bench, stored.choose(bench)) as writer:
+            sit(bench, writer, steps_of(twins), follow)
+    follow(Progress("end", "", 0.0))
+    return Rehearsal(tuple(steps), tuple(warnings))
+
+
+def _stand_in_settings(settings: Settings) -> tuple[Settings, list[Notice]]:
+    if settings.simulation:
+        return build_settings(settings.model_dump(), {"simulation.speed": 0}), [SIMULATED]
+    pixels, given = settings.detector.pixels, settings.thresholds
+    shares = np.linspace(1, 3, pixels)
+    truth: dict[str, Any] = {"pixel_efficiencies": 0.8 * shares / shares.sum()}
+    if given.levels_v:
+        truth |= {"pulse_heights_v": heights_between(given.levels_v, pixels), "input_gains": [1]}
+    sections = on_twins(
+        settings,
+        bias_ua=settings.detector.bias_ua or 0.75 * (settings.limits.max_bias_ua or 0.0),
+        full_power_w=_TYPICAL_POWER_W,
+        ratio=settings.optics.detector_ratio or _TYPICAL_RATIO[settings.optics.layout],
+        **truth,
+    )
+    text = (
+        "The times are those of twins, and leave out the operator's: slow attenuators will add to "
+        "them. The twins have 100 µW at the meter; what your bench can reach is checked when the "
+        "run starts."
+    )
+    return build_settings(sections, {"thresholds.window_centres_ns": None}), [
+        Notice("estimate", text)
+    ]

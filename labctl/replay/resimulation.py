@@ -1,0 +1,79 @@
+"""Twins built from what a run measured. Its `[simulation]`, if it has one, is never read."""
+
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+
+from labctl.analysis.fit import Fit
+from labctl.analysis.staircase import find_steps
+from labctl.analysis.windows import window_bins
+from labctl.bench.settings import Overrides, Settings, build_settings
+from labctl.errors import InputError
+from labctl.replay.twin_settings import heights_between, on_twins
+from labctl.runs.run import Run
+
+
+def twins_of(run: Run, fit: Fit, overrides: Overrides = None) -> Settings:
+    """The run's sweep, on an ideal detector with the fitted pixels: one with no crosstalk."""
+    looks = [record for record in run.below("thresholds") if "window_starts" in record.data]
+    if not looks:
+        raise InputError(
+            f"{run.path} was not measured by labctl, so no twins can be built from it."
+        )
+    first, dark = run.points[0].data, run.records["thresholds/dark"]
+    inputs = run.instruments["tagger"]["spec"]["inputs"]
+    thresholds_v = np.concatenate([look["thresholds_v"] for look in looks])
+    sections = on_twins(
+        build_settings(run.settings),
+        bias_ua=first["bias_ua"],
+        full_power_w=first["full_power_w"],
+        ratio=first["detector_ratio"],
+        seed=int(run.points[0].histograms.sum()),  # the same for one run, and unlike its own
+        pixel_efficiencies=fit.detector.efficiencies,
+        dark_cps=dark["dark_cps"],
+        pulse_heights_v=_heights_v(run, thresholds_v, fit.pixels),
+        input_gains=[1],
+        delays_ps=_delays_ps(looks[0].data),
+        tagger_inputs=inputs,
+        attenuator_curves_db=_curves_db(run),
+    )
+    sections["campaign"]["steps"] = ["sweep"]
+    sections["detector"]["bias_ua"] = first["bias_ua"]
+    sections["thresholds"]["window_centres_ns"] = None
+    firsts = [point.data for point in run.points if point.levels[1] == 1]
+    durations_s = [data["duration_s"] for data in firsts]
+    sections["sweep"] = {
+        "mu": [data["mu_target"] for data in firsts],
+        "seconds_per_point": durations_s if len(set(durations_s)) > 1 else durations_s[0],
+    }
+    return build_settings(sections, overrides)
+
+
+def _heights_v(run: Run, thresholds_v: Any, pixels: int) -> Any:
+    """Each height is in the middle of a riser of the staircase."""
+    heights_v = heights_between(thresholds_v, pixels)
+    if scan := run.records.get("thresholds/scan"):
+        steps = find_steps(scan["level_v"], scan["counts"][0], scan["pulses"])
+        risers_v = [(low.high_v + high.low_v) / 2 for low, high in pairwise(steps)]
+        heights_v[: len(risers_v)] = risers_v
+    return heights_v
+
+
+def _delays_ps(look: Any) -> list[float]:
+    bins, width = len(look["time_ps"]), look["window_bins"]
+    middles = [window_bins(bins, start, width)[width // 2] for start in look["window_starts"]]
+    return [float(look["time_ps"][middle]) for middle in middles]
+
+
+def _curves_db(run: Run) -> list[list[tuple[float, float]]]:
+    lit = [record for record in run.records.values() if "losses_db" in record.data]
+    curves = []
+    for index in range(3):
+        dials_db, losses_db = np.array(
+            [(r["dials_db"][index], r["losses_db"][index]) for r in lit]
+        ).T
+        # Neighbouring settings are pooled, or their noise would make the curve a saw.
+        groups = [np.round(dials_db / 2) == group for group in np.unique(np.round(dials_db / 2))]
+        curves.append([(dials_db[group].mean(), losses_db[group].mean()) for group in groups])
+    return curves

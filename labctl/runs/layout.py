@@ -1,0 +1,109 @@
+"""Records as HDF5 groups. docs/run-file.md describes the result."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+
+from labctl.errors import InputError
+from labctl.runs.record import META, Record
+
+FORMAT = "labctl-run"
+FORMAT_VERSION = 1
+
+_UNITS = {"w": "W", "v": "V", "ua": "uA", "db": "dB", "hz": "Hz", "cps": "1/s", "deg": "degree"}
+_UNITS |= {unit: unit for unit in ("s", "ns", "ps", "nm")}
+# What h5py raises on damaged bytes depends on which bytes they are.
+_DAMAGE = (OSError, KeyError, ValueError, TypeError, RuntimeError, OverflowError, MemoryError)
+
+
+@contextmanager
+def reading(path: Path) -> Iterator[h5py.File]:
+    """Open through a plain file, which takes no HDF5 lock and is stopped by none."""
+    if not path.is_file():
+        raise InputError(f"There is no run file at {path}. Check the name and the folder.")
+    with path.open("rb") as stream:
+        try:
+            file = h5py.File(stream, "r")
+            marks = str(file.attrs.get("format")), int(file.attrs.get("format_version", 0))
+        except _DAMAGE as error:
+            raise InputError(
+                f"{path} is not a run file, or has been cut off or damaged: it does not open as "
+                "HDF5. Give the .h5 file that `labctl run` or `labctl import` wrote."
+            ) from error
+        with file:
+            if marks[0] != FORMAT:
+                raise InputError(f"{path} is an HDF5 file, but not a run that labctl wrote.")
+            if marks[1] > FORMAT_VERSION:
+                raise InputError(
+                    f"{path} has run format {marks[1]}, and this labctl reads up to "
+                    f"{FORMAT_VERSION}. Install a newer labctl."
+                )
+            yield file
+
+
+def write_record(file: h5py.File, record: Record) -> None:
+    path = f"spoilt/{record.sequence:06d}" if record.spoilt else record.key
+    if path in file:  # its damaged predecessor stays as evidence
+        path = f"retaken/{record.sequence:06d}"
+    group = file.create_group(path)
+    for name in META:
+        group.attrs[name] = getattr(record, name)
+    group.attrs["checksum"] = record.checksum()
+    arrays = {}
+    for name, value in record.data.items():
+        if isinstance(value, np.ndarray):
+            packing = {"compression": "gzip", "shuffle": True} if value.size > 500 else {}
+            arrays[name] = group.create_dataset(name, data=value, **packing)
+            arrays[name].attrs["units"] = _UNITS.get(name.rpartition("_")[2], "1")
+        else:
+            group.attrs[name] = value
+    for name, axes in record.axes.items():
+        for dimension, axis in zip(arrays[name].dims, axes, strict=True):
+            dimension.label = axis
+            if axis in arrays:
+                arrays[axis].make_scale(axis)
+                dimension.attach_scale(arrays[axis])
+    if record.tape:
+        group["tape"] = np.bytes_(record.tape.encode("ascii"))
+
+
+def read_records(group: h5py.Group, path: str = "") -> Iterator[Record | str]:
+    """Every record below a group, or the path of each that is damaged."""
+    try:
+        if "checksum" in group.attrs:
+            yield _read_record(group)
+    except _DAMAGE:
+        yield path
+    try:
+        names = list(group)
+    except _DAMAGE:
+        yield path
+        return
+    for name in names:
+        try:
+            if group.get(name, getclass=True) is h5py.Group:
+                yield from read_records(group[name], f"{path}/{name}".lstrip("/"))
+        except _DAMAGE:
+            yield path if "/" in path else f"{path}/{name!s}".lstrip("/")
+
+
+def _read_record(group: h5py.Group) -> Record:
+    data: dict[str, Any] = {
+        name: value.item() if isinstance(value, np.generic) else value
+        for name, value in group.attrs.items()
+    }
+    checksum, meta, axes = data.pop("checksum"), {name: data.pop(name) for name in META}, {}
+    for name, item in group.items():
+        if isinstance(item, h5py.Dataset):
+            data[name] = item[()]
+            if "DIMENSION_LABELS" in item.attrs:
+                axes[name] = tuple(item.attrs["DIMENSION_LABELS"])
+    tape = bytes(data.pop("tape", b"")).decode("ascii")
+    record = Record(data=data, axes=axes, tape=tape, **meta)
+    if record.checksum() != checksum:
+        raise ValueError("wrong checksum")
+    return record

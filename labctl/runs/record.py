@@ -1,0 +1,80 @@
+"""The unit of storage: everything in a run file is a record, written once and never changed."""
+
+import hashlib
+import json
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from labctl.errors import InputError
+
+META = ("key", "sequence", "sitting", "time_utc", "spoilt")
+_RESERVED = {*META, "checksum", "tape"}
+_NAME = re.compile(r"[A-Za-z0-9_][A-Za-z0-9_.+=-]*")
+
+Axes = Mapping[str, tuple[str, ...]]
+
+
+@dataclass(frozen=True, eq=False)
+class Record:
+    """One measurement or note. `record["mu"]` gives a number, a text or an array."""
+
+    key: str
+    """Names the measurement, like a path: `sweep/0003`."""
+    data: Mapping[str, Any]
+    axes: Axes = field(default_factory=dict)
+    """For an array, the name of each dimension. An array of that name gives its scale."""
+    tape: str = ""
+    """JSON: each instrument call made for it, with the answer."""
+    spoilt: str = ""
+    """Why this attempt is left out of every analysis; empty for a good one."""
+    sequence: int = 0
+    sitting: int = 0
+    """1 for the first stretch of a run, 2 after the first resume, and so on."""
+    time_utc: str = ""
+
+    def __getitem__(self, name: str) -> Any:
+        return self.data[name]
+
+    def checksum(self) -> str:
+        digest = hashlib.sha256(json.dumps([getattr(self, name) for name in META]).encode())
+        digest.update(self.tape.encode())
+        for name, value in sorted(self.data.items()):
+            if isinstance(value, np.ndarray):
+                digest.update(json.dumps([name, value.dtype.str, value.shape]).encode())
+                digest.update(value.tobytes())
+            else:
+                digest.update(json.dumps([name, value]).encode())
+        return digest.hexdigest()
+
+
+def check_key(key: str) -> None:
+    if not all(_NAME.fullmatch(part) for part in key.split("/")):
+        raise InputError(f"{key!r} cannot name a record. Use letters, digits, _ . + = - and /.")
+
+
+def storable(data: Mapping[str, Any]) -> dict[str, Any]:
+    """Values in the few forms that come back from a file bit for bit."""
+    result = {}
+    for name, value in data.items():
+        if name in _RESERVED or not _NAME.fullmatch(name):
+            raise InputError(f"{name!r} cannot name a stored value. Choose another plain name.")
+        result[name] = clean_text(value) if isinstance(value, str) else _numeric(name, value)
+    return result
+
+
+def clean_text(text: str) -> str:
+    """HDF5 cannot hold a NUL or half a surrogate pair, and a garbled reply may have either."""
+    return text.encode("utf-8", "backslashreplace").decode().replace("\0", "\\x00")
+
+
+def _numeric(name: str, value: Any) -> Any:
+    array = np.asarray(value)
+    if array.dtype.kind not in "biuf":
+        raise InputError(f"{name} cannot be stored: give a number, a text or an array of numbers.")
+    if not array.ndim:
+        return array.item()
+    return np.ascontiguousarray(array, dtype="<f8" if array.dtype.kind == "f" else "<i8")

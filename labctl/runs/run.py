@@ -1,0 +1,184 @@
+"""Reading a run: finished, still being measured, cut short, or partly damaged."""
+
+import json
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+from labctl.analysis.budget import Budget
+from labctl.analysis.counts import Counts
+from labctl.disk import StrPath
+from labctl.errors import InputError
+from labctl.results import SIMULATED, Notice
+from labctl.runs import journal, layout
+from labctl.runs.lock import being_written
+from labctl.runs.point import Point
+from labctl.runs.record import Record
+
+_PARTIAL = {
+    "running": "is still being measured",
+    "died": "ended without a word, as after a kill or a power cut (`labctl safe` checks the bench)",
+    "interrupted": "was interrupted",
+    "failed": "failed",
+}
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Run:
+    """The content of a run file, in memory."""
+
+    path: Path
+    id: str
+    records: Mapping[str, Record]
+    """The good records by key, in the order in which they were taken."""
+    spoilt: tuple[Record, ...]
+    """Attempts that failed, each with its reason."""
+    damaged: tuple[str, ...]
+    """What fails its checksum or cannot be read."""
+    next_sequence: int
+    being_written: bool
+    in_journal: int
+    """How many records are still in the journal beside the file."""
+
+    def __repr__(self) -> str:
+        return f"<Run {self.path}: {self.status}, {len(self.points)} points>"
+
+    @cached_property
+    def settings(self) -> dict[str, Any]:
+        """Every bench and campaign setting, by section."""
+        return dict(json.loads(self.records["campaign"]["settings"]))
+
+    @property
+    def name(self) -> str:
+        return str(self.settings["detector"]["name"])
+
+    @property
+    def simulated(self) -> bool:
+        return bool(self.records["campaign"]["simulated"])
+
+    @property
+    def origin(self) -> str:
+        """campaign, replay, resimulation or import."""
+        return str(self.records["campaign"]["origin"])
+
+    @cached_property
+    def sittings(self) -> int:
+        """One more than the number of times that it was resumed."""
+        return max(record.sitting for record in (*self.records.values(), *self.spoilt))
+
+    @property
+    def status(self) -> str:
+        """complete, running, interrupted, failed or died."""
+        if end := self.records.get(f"sittings/{self.sittings}/end"):
+            return str(end["status"])
+        return "running" if self.being_written else "died"
+
+    @property
+    def instruments(self) -> dict[str, Any]:
+        """For each instrument, its `identity` and `spec` when the run began."""
+        opened = [r for r in self.below("sittings") if r.key.endswith("/instruments")]
+        return dict(json.loads(opened[0]["instruments"])) if opened else {}
+
+    def below(self, folder: str) -> list[Record]:
+        """The good records whose keys begin with `folder/`."""
+        return [record for key, record in self.records.items() if key.startswith(f"{folder}/")]
+
+    @cached_property
+    def points(self) -> tuple[Point, ...]:
+        """The points of the sweep."""
+        records = sorted(self.below("sweep"), key=lambda record: _number(record.key))
+        return tuple(Point(label_of(record.key), record.data) for record in records)
+
+    @property
+    def budget(self) -> Budget | None:
+        """The error budget of the point whose μ is least certain."""
+        budgets = [budget for point in self.points if (budget := point.budget)]
+        return max(budgets, key=lambda budget: budget.total, default=None)
+
+    @cached_property
+    def warnings(self) -> tuple[Notice, ...]:
+        notices = [SIMULATED] if self.simulated else []
+        if self.origin == "replay":
+            notices.append(Notice("replay", "This run is a replay of a stored one."))
+        if self.status != "complete":
+            text = f"This run is partial: it {_PARTIAL[self.status]}."
+            if end := self.records.get(f"sittings/{self.sittings}/end"):
+                text = f"{text} {end['message']}".strip()
+            notices.append(Notice("partial", text))
+        for key in self.damaged:
+            text = (
+                f"{label_of(key).capitalize()} is damaged: it fails its checksum and is left out."
+            )
+            notices.append(Notice("damaged", text))
+        if self.in_journal and not self.being_written:
+            text = (
+                f"Part of this run is still in {journal.journal_path(self.path).name}. Keep the "
+                "two files together until `labctl resume` has joined them."
+            )
+            notices.append(Notice("journal", text))
+        notes = [note for note in self.below("log") if note["kind"] == "warning"]
+        notices += [Notice(note["code"], note["text"]) for note in notes]
+        return tuple(dict.fromkeys(notices))
+
+    def counts(self) -> Counts:
+        """The sweep's clicks, counted afresh from the raw histograms."""
+        if not self.points:
+            raise InputError(f"{self.path} holds no point of a sweep (status: {self.status}).")
+        commons = [budget.common for point in self.points if (budget := point.budget)]
+        dark = self.records.get("thresholds/dark")
+        return Counts(
+            tuple(point.sample() for point in self.points),
+            pixels=self.settings["detector"]["pixels"],
+            dark_probability=dark["dark_probability"] if dark else 0.0,
+            mu_uncertainty=max(commons, default=None),
+            name=self.name,
+            warnings=self.warnings,
+        )
+
+
+def load_run(path: StrPath) -> Run:
+    """Read a run file. It is never changed, and may be in the middle of its campaign."""
+    path = Path(path)
+    # In this order, a record that moves from the journal to the file meanwhile is not missed.
+    alive = being_written(path)
+    lines = list(journal.whole_lines(path)) if path.is_file() else []
+    with layout.reading(path) as file:
+        run_id, folded = str(file.attrs.get("id")), int(file.attrs.get("records", 0))
+        found = list(layout.read_records(file))
+    journalled = [journal.decode(line, run_id) for line in lines]
+    # A live journal is emptied under its readers, which can garble a line that is folded already.
+    found += [item for item in journalled if isinstance(item, Record) or not alive]
+
+    by_sequence = {item.sequence: item for item in found if isinstance(item, Record)}
+    records = [by_sequence[sequence] for sequence in sorted(by_sequence)]
+    good = {record.key: record for record in records if not record.spoilt}
+    if "campaign" not in good:
+        raise InputError(
+            f"The settings in {path} are damaged, so labctl cannot interpret it. Restore it from "
+            "a backup; the raw histograms may still open in h5py or HDFView."
+        )
+    broken = list(dict.fromkeys(item for item in found if isinstance(item, str)))
+    damaged = [key for key in broken if key not in good]
+    if (missing := len(set(range(folded)) - set(by_sequence)) - len(broken)) > 0:
+        damaged.append(f"the list of records ({missing} missing)")
+    return Run(
+        path,
+        run_id,
+        good,
+        spoilt=tuple(record for record in records if record.spoilt),
+        damaged=tuple(damaged),
+        next_sequence=max(folded, records[-1].sequence + 1),
+        being_written=alive,
+        in_journal=sum(record.sequence >= folded for record in records),
+    )
+
+
+def _number(key: str) -> int:
+    return int(key.rpartition("/")[2])
+
+
+def label_of(key: str) -> str:
+    folder, _, name = key.partition("/")
+    return f"point {int(name)}" if folder == "sweep" and name.isdigit() else key

@@ -1,0 +1,179 @@
+"""Writing a run so that no kill, full disk or open viewer can cost a stored record.
+
+A record is stored once it is synced to the journal. The HDF5 file is never changed in place:
+records are folded into a copy, which then takes its name.
+"""
+
+import glob
+import io
+import json
+import shutil
+import time
+import uuid
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, suppress
+from dataclasses import replace
+from datetime import UTC, datetime
+from pathlib import Path
+from typing import Any
+
+import h5py
+
+from labctl.disk import replacing
+from labctl.errors import InputError, MeasurementError
+from labctl.runs import journal, layout
+from labctl.runs.lock import writing
+from labctl.runs.record import Record, check_key, clean_text, storable
+from labctl.runs.run import Run, load_run
+from labctl.version import __version__
+
+# Folding waits until it would take this share of the time at most, however large the file.
+_FOLDING_SHARE = 0.05
+
+
+class RunWriter:
+    def __init__(self, run: Run) -> None:
+        self.earlier = run
+        """The run as it was when this sitting began."""
+        self.path, self.sitting = run.path, run.sittings + 1
+        self._sequence = run.next_sequence
+        self._journal = journal.Journal(run.path, run.id)
+        self._status = "complete" if run.status == "complete" else "running"
+        self._fold_after_s = 0.0
+
+    def store(self, record: Record, *, sync: bool = True) -> Record:
+        """Add a record. With `sync`, it is on disk when this returns."""
+        record = _stamped(record, self._sequence, self.sitting)
+        self._sequence += 1
+        try:
+            self._journal.append(record, sync=sync)
+        except OSError as error:
+            self._sequence -= 1
+            raise MeasurementError(
+                f"{record.key} could not be stored in {self.path}: {error.strerror}. Everything "
+                "stored before it is safe. Free some space, or mend the drive."
+            ) from error
+        if sync and time.perf_counter() >= self._fold_after_s:
+            self._fold()
+        return record
+
+    def note(self, kind: str, text: str, **values: Any) -> None:
+        """Add a line to the log, which the live page follows."""
+        data = {"kind": kind, "text": text, **values}
+        self.store(Record(f"log/{self._sequence:06d}", data), sync=False)
+
+    def end(self, status: str, message: str = "") -> None:
+        self._status = status
+        self.store(Record(f"sittings/{self.sitting}/end", {"status": status, "message": message}))
+
+    def close(self) -> None:
+        for _ in range(5):  # on Windows a reader blocks the renaming for a moment
+            if not self._journal.size or self._fold():
+                break
+            time.sleep(0.1)
+        self._journal.close()
+
+    def _fold(self) -> bool:
+        """Move the journal's records into the HDF5 file. If that fails they stay where they are."""
+        started_s, intact = time.perf_counter(), True
+        try:
+            with replacing(self.path) as scratch:
+                shutil.copyfile(self.path, scratch)
+                _reserve(scratch, 4 * self._journal.size + 200_000)
+                with h5py.File(scratch, "r+", locking=False) as file:
+                    for line in journal.whole_lines(self.path):
+                        record = journal.decode(line, self.earlier.id)
+                        if isinstance(record, str):
+                            intact = False  # a damaged line is kept for whoever can mend it
+                        else:
+                            _add(file, record)
+                    file.attrs["status"] = self._status
+            if intact:
+                self._journal.clear()
+        except (OSError, RuntimeError, ValueError, KeyError):
+            return False
+        finally:
+            self._fold_after_s = started_s + (time.perf_counter() - started_s) / _FOLDING_SHARE
+        return True
+
+
+def check_unused(path: Path) -> None:
+    for taken in (path, journal.journal_path(path)):
+        if taken.exists():
+            raise InputError(
+                f"{taken} exists already, and labctl never overwrites a run. Choose another name, "
+                "or finish that run with `labctl resume`."
+            )
+
+
+@contextmanager
+def create_run(
+    path: Path, settings: Mapping[str, Any], *, simulated: bool, origin: str, **header: Any
+) -> Iterator[RunWriter]:
+    """Start a run file. `origin` is campaign, replay, resimulation or import."""
+    path.parent.mkdir(parents=True, exist_ok=True)
+    run_id = uuid.uuid4().hex
+    facts = {"simulated": simulated, "origin": origin, "labctl_version": __version__}
+    data = {"settings": json.dumps(settings, indent=1), **facts, **header}
+    with writing(path):
+        check_unused(path)
+        record = _stamped(Record("campaign", data), sequence=0, sitting=0)
+        with h5py.File(image := io.BytesIO(), "w") as file:
+            file.attrs.update(format=layout.FORMAT, format_version=layout.FORMAT_VERSION)
+            file.attrs.update(id=run_id, status="running", records=0, **facts)
+            _add(file, record)
+        with replacing(path) as scratch:
+            scratch.write_bytes(image.getvalue())
+        with _sitting(path) as writer:
+            yield writer
+
+
+@contextmanager
+def reopen_run(path: Path) -> Iterator[RunWriter]:
+    """Add a sitting to a run."""
+    with layout.reading(path):
+        pass  # what is not a run gets its own error, and no lock file beside it
+    with writing(path), _sitting(path) as writer:
+        for leftover in path.parent.glob(f"{glob.escape(path.name)}.*.part"):
+            with suppress(OSError):
+                leftover.unlink()
+        yield writer
+
+
+@contextmanager
+def _sitting(path: Path) -> Iterator[RunWriter]:
+    writer = RunWriter(load_run(path))
+    try:
+        yield writer
+    finally:
+        writer.close()
+
+
+def _stamped(record: Record, sequence: int, sitting: int) -> Record:
+    check_key(record.key)
+    data = storable(record.data)
+    for name, axes in record.axes.items():
+        if getattr(data.get(name), "ndim", 0) != len(axes):
+            raise InputError(f"{name} in {record.key} is not an array with the axes {axes}.")
+    return replace(
+        record,
+        data=data,
+        spoilt=clean_text(record.spoilt),
+        sequence=sequence,
+        sitting=sitting,
+        time_utc=datetime.now(UTC).isoformat(timespec="milliseconds"),
+    )
+
+
+def _add(file: h5py.File, record: Record) -> None:
+    # After a kill the journal may still hold records that were folded already.
+    if record.sequence >= file.attrs["records"]:
+        layout.write_record(file, record)
+        file.attrs.modify("records", record.sequence + 1)
+
+
+def _reserve(path: Path, size: int) -> None:
+    """Meet a full disk here, with a plain error: HDF5 can crash when one of its writes fails."""
+    with path.open("ab") as file:
+        for start in range(0, size, 1 << 20):
+            file.write(bytes(min(1 << 20, size - start)))
