@@ -30,7 +30,7 @@ def parameters(target):
     listed = [p for p in inspect.signature(function).parameters.values() if p.name != "self"]
     if not any(p.kind is p.VAR_POSITIONAL for p in listed):
         return [p.name for p in listed], sum(p.default is p.empty for p in listed)
-    typed = re.findall(r":type (\w+): (.*)", function.__doc__)
+    typed = re.findall(r":type (\w+): (.*)", function.__doc__.split("*Overload 2")[0])
     return [name for name, _ in typed], sum("optional" not in kind for _, kind in typed)
 
 

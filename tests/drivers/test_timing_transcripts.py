@@ -82,7 +82,8 @@ def test_sim928_joins_replies_that_arrive_in_pieces(context):
     lines = [
         ("*IDN?", "Stanford_Research_Systems,SIM900,s/n000112,ver3.4"),
         ("CTCR?", "15376"),
-        *[("FLSH 4", None), ('SNDT 4,"*IDN?"', None)],
+        ("FLSH 4", "Stanford_Research_Systems,SIM900,s/n000112,ver3.4"),  # late, for someone else
+        ('SNDT 4,"*IDN?"', None),
         ("GETN? 4,128", "#3007" + "9.999\r\n"),
         ("GETN? 4,128", "#3051" + "Stanford_Research_Systems,SIM928,s/n003075,ver1.1\r\n"),
         ('SNDT 4,"VOLT?"', None),

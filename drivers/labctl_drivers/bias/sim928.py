@@ -165,7 +165,9 @@ class Sim928(TextDriver):
         query, timeout_s = f"GETN? {self._slot},128", self.link.timeout_s
         with self.link.exchange("; ".join([*commands, query])) as wire:
             self.link.write(wire, *commands, query)
-            length = replies.matching(r"#3(\d{3})")(wire.read_bytes(5, timeout_s).decode("latin-1"))
+            while (head := wire.read_bytes(5, timeout_s)) == b"Stanf":
+                wire.read_line(timeout_s)  # an identity that was asked for earlier
+            length = replies.matching(r"#3(\d{3})")(head.decode("latin-1"))
             data = wire.read_bytes(int(length), timeout_s).decode("latin-1")
             if rest := wire.read_line(timeout_s).strip():
                 raise GarbledError(data + rest.decode("latin-1"))
