@@ -49,10 +49,12 @@ def fit_counts(
     best, crosstalk = best_fit(data, counts.dark_probability)
     parameters, by_sample, notices = best.parameters, None, list(counts.warnings)
     if method == "paper":
-        by_sample = paper_fits(data, best.resolution.off_saddle(), max_photons)[0]
-        parameters = by_sample.mean(axis=0)
+        alone = paper_fits(data, best.resolution.off_saddle(), max_photons)[0]
         replicas = replicas or int(np.clip(_REPLICA_WORK // 50 // data.size, _FEWEST_REPLICAS, 400))
-        draws = paper_replicas(data, best, replicas, max_photons, rng)
+        refits = paper_replicas(data, best, replicas, max_photons, rng)
+        parameters, draws = alone.mean(axis=0), refits.mean(axis=1)
+        sigma = np.maximum(refits[..., PIXELS].std(axis=0, ddof=1), _error_floor(best))
+        by_sample = list(zip(alone[:, PIXELS], sigma, strict=True))
         if _stuck(draws, gaussian := best.resolution.draws(_KEPT_REPLICAS, rng), best):
             draws, replicas = gaussian, 0
     else:

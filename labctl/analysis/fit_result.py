@@ -7,7 +7,7 @@ from typing import Any
 from labctl.analysis.best_fit import Crosstalk
 from labctl.analysis.detector import Detector, matrix_table, percent
 from labctl.analysis.goodness import Goodness
-from labctl.analysis.sample_checks import Droop, SampleFit
+from labctl.analysis.sample_checks import DROOP_SIGMAS, Droop, SampleFit
 from labctl.detector import Array
 from labctl.results import SIMULATED, Notice, Result, Table, plain, with_sigma
 
@@ -109,9 +109,7 @@ class Fit(Result):
                 "-"
                 if math.isnan(s.total_efficiency)
                 else percent(s.total_efficiency, s.total_efficiency_sigma),
-                "-"
-                if s.efficiencies is None
-                else "  ".join(f"{100 * e:.2f}" for e in s.efficiencies),
+                _separate_pixels(s),
                 f"{max(s.residuals, key=abs):+.1f} σ",
             ]
             for s in self.samples[::step]
@@ -150,7 +148,15 @@ class Fit(Result):
         if math.isnan(self.droop.sigma):
             return "these counts cannot tell"
         size = f"{percent(self.droop.value, self.droop.sigma)} lost for each click in a pulse"
+        if self.droop.value < -DROOP_SIGMAS * self.droop.sigma:
+            return f"none, but the efficiency RISES ({size})"
         return size if self.droop.significant else f"none found ({size})"
+
+
+def _separate_pixels(sample: SampleFit) -> str:
+    if sample.efficiencies is None or sample.efficiencies_sigma is None:
+        return "-"
+    return ", ".join(map(with_sigma, 100 * sample.efficiencies, 100 * sample.efficiencies_sigma))
 
 
 def _verdict(test: Goodness, passed: str, failed: str, statistic: str) -> str:

@@ -41,10 +41,10 @@ def likelihood_replicas(
 def paper_replicas(
     data: FitData, best: BestFit, count: int, max_photons: int, rng: np.random.Generator
 ) -> Array:
-    """Each replica's parameters: the mean over its samples."""
+    """Parameters[replica, sample with light, parameter]."""
     start = best.resolution.off_saddle()
     return np.concatenate(
-        [paper_fits(batch, start, max_photons).mean(axis=1) for batch in _batches(data, count, rng)]
+        [paper_fits(batch, start, max_photons) for batch in _batches(data, count, rng)]
     )
 
 

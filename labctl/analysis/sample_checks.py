@@ -15,7 +15,7 @@ from labctl.analysis.separability import resolve
 from labctl.detector import Array, click_distribution
 
 _LEAST_COUNT = 10
-_DROOP_SIGMAS = 3.5
+DROOP_SIGMAS = 3.5
 _MOST_SEPARATE_SAMPLES, _MOST_SEPARATE_PIXELS = 40, 8
 
 
@@ -55,9 +55,9 @@ class Droop:
 
 
 def sample_fits(
-    counts: Counts, data: FitData, best: BestFit, paper: Array | None
+    counts: Counts, data: FitData, best: BestFit, paper: list[tuple[Array, Array]] | None
 ) -> tuple[SampleFit, ...]:
-    """`paper` holds the paper's method's parameters for the samples with light."""
+    """`paper` holds the paper's method's efficiencies and errors for the samples with light."""
     mu, scatter, clicks, pulses = data.mu[0], data.scatter[0], data.clicks[0], data.pulses[0]
     fitted_mu = mu * np.exp(scatter * best.pulls)
     parameters = best.parameters
@@ -68,9 +68,7 @@ def sample_fits(
     off = residuals(clicks, best.probabilities * pulses[:, None])
     totals, sigmas = _totals(counts, data, best)
     lit = np.flatnonzero(mu > 0).tolist()
-    alone = _fitted_alone(data, best) if paper is None else {}
-    if paper is not None:
-        alone = {index: (row[PIXELS], None) for index, row in zip(lit, paper, strict=True)}
+    alone = _fitted_alone(data, best) if paper is None else dict(zip(lit, paper, strict=True))
     fits = []
     for i, sample in enumerate(counts.samples):
         levels = tuple(level for level in sample.levels if level <= data.pixels)
@@ -114,7 +112,7 @@ def compare(samples: tuple[SampleFit, ...]) -> tuple[Goodness, Droop]:
         float(weights @ (totals - mean - slope * offsets) ** 2), len(totals) - 2
     )
     value, sigma = float(-slope / mean), float(line.inflation / np.sqrt(leverage) / mean)
-    return agreement, Droop(value, sigma, value > _DROOP_SIGMAS * sigma)
+    return agreement, Droop(value, sigma, value > DROOP_SIGMAS * sigma)
 
 
 def _totals(counts: Counts, data: FitData, best: BestFit) -> tuple[Array, Array]:
@@ -130,7 +128,7 @@ def _totals(counts: Counts, data: FitData, best: BestFit) -> tuple[Array, Array]
     return totals, np.hypot(counting, data.scatter[0] * best.parameters[PIXELS].sum())
 
 
-def _fitted_alone(data: FitData, best: BestFit) -> dict[int, tuple[Array, Array | None]]:
+def _fitted_alone(data: FitData, best: BestFit) -> dict[int, tuple[Array, Array]]:
     """Efficiencies and their errors by sample, for sweeps small enough to read."""
     lit = np.flatnonzero((data.mu[0] > 0) & data.clicks[0, :, 1:].any(axis=-1))
     if len(lit) > _MOST_SEPARATE_SAMPLES or data.pixels > _MOST_SEPARATE_PIXELS:
@@ -139,7 +137,7 @@ def _fitted_alone(data: FitData, best: BestFit) -> dict[int, tuple[Array, Array 
     free = free_parameters(data.pixels, crosstalk=False, dark=False)
     starts = np.tile(best.resolution.off_saddle(), (len(lit), 1))
     found = minimise(alone, starts, free, tolerance=1e-3, steps=100)
-    results: dict[int, tuple[Array, Array | None]] = {}
+    results: dict[int, tuple[Array, Array]] = {}
     for row in np.flatnonzero(found.converged).tolist():
         parameters = found.parameters[row]
         resolution = resolve(alone.take(slice(row, row + 1)), parameters, found.pulls[row], free)

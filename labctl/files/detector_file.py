@@ -67,7 +67,7 @@ def read_detector(path: StrPath) -> Detector:
     path = Path(path)
     document = _load(path)
     if not document:
-        raise InputError(f"{path} is not a detector file, or is cut short. {_WAY_OUT}")
+        raise InputError(f"{path} is not a detector file, or its JSON is damaged. {_WAY_OUT}")
     if (version := document.get("format_version")) != VERSION:
         raise InputError(
             f"{path} has format version {version!r:.20}, and this labctl reads version {VERSION}. "

@@ -89,6 +89,13 @@ def test_the_papers_cut_biases_the_smallest_pixel():
     assert not uncut.warnings
 
 
+@pytest.mark.parametrize("method", ["likelihood", "paper"])
+def test_each_mu_alone_has_errors_that_hold_the_truth(method):
+    samples = fit_counts(made_counts(), method=method, replicas=100).samples
+    assert all((np.abs(s.efficiencies - PAPER) < 4 * s.efficiencies_sigma).all() for s in samples)
+    assert samples[0].efficiencies_sigma[0] > 10 * samples[-1].efficiencies_sigma[0]
+
+
 def test_crosstalk_is_found_and_allowed_for():
     fit = fit_counts(made_counts(crosstalk=0.005), replicas=100)
     assert codes(fit) == {"crosstalk"}
