@@ -115,7 +115,9 @@ def covariance_root(
     """
     probabilities, slopes = class_slopes(data, parameters, pulls, free)
     pulses = data.pulses[..., None]
-    weights = pulses**2 / (pulses * probabilities + 0.5 / data.mu.shape[1])
+    # A class that no sample has seen may still be due about three counts.
+    floor = np.where(data.clicks.any(axis=1, keepdims=True), 0.5, 3.0) / data.mu.shape[1]
+    weights = pulses**2 / (pulses * probabilities + floor)
     information = quadratic(np.zeros(1), slopes, weights, 0 * weights, pulls).information
     ranges = np.ones(parameters.shape)
     # Not the total alone: light that is lost among dark counts may fit as a total of nearly 0.

@@ -144,6 +144,15 @@ def test_equal_pixels_get_wide_errors_and_their_neighbour_does_not(replicas):
     assert fit.sum_squared_shares == pytest.approx(0.2704 / 0.92**2, abs=1e-4)
 
 
+def test_a_class_that_is_empty_by_chance_does_not_prove_a_dead_pixel():
+    counts = made_counts(mus=[0.1], exact=True)
+    *lower, rare = counts.samples[0].clicks
+    assert rare == 2
+    fit = fit_counts(with_sample(counts, 0, clicks=(*lower, 0)), replicas=100)
+    assert (np.abs(fit.shares - SHARES) < 3 * fit.shares_sigma).all()
+    assert "dead_pixel" not in codes(fit)
+
+
 def test_a_dead_pixel_is_named_and_keeps_an_error_bar():
     fit = fit_counts(made_counts([0, 0.1, 0.3, 0.4]), replicas=100)
     assert codes(fit) == {"dead_pixel"}
