@@ -86,18 +86,22 @@ def test_sim928_joins_replies_that_arrive_in_pieces(context):
         ('SNDT 4,"*IDN?"', None),
         ("GETN? 4,128", "#3007" + "9.999\r\n"),
         ("GETN? 4,128", "#3051" + "Stanford_Research_Systems,SIM928,s/n003075,ver1.1\r\n"),
-        ('SNDT 4,"VOLT?"', None),
-        ("GETN? 4,128", "#3007" + "0.900\r\n"),
         *[('SNDT 4,"VOLT 0.250"', None), ('SNDT 4,"VOLT?"', None)],
         ("GETN? 4,128", "#3000"),
         ("GETN? 4,128", "#3003" + "0.2"),
         ("GETN? 4,128", "#3004" + "50\r\n"),
+        *[('SNDT 4,"VOLT 0.300"', None), ('SNDT 4,"VOLT?"', None)],
+        ("GETN? 4,128", "#3007" + "0.300\r\n"),
+        ('SNDT 4,"OVCR?"', None),
+        ("GETN? 4,128", "#3003" + "1\r\n"),
         *[('SNDT 4,"OPOF"', None), ('SNDT 4,"EXON?"', None)],
         ("GETN? 4,128", "#3004" + "OFF\n"),
     ]
     with transcript(context, "bias.sim928", lines, slot=4, resistance_ohm=100e3) as bias:
         assert bias.identity().serial == "s/n003075"
         assert bias.set_current_ua(2.5) == 2.5
+        with pytest.raises(InstrumentError, match="current limit"):
+            bias.set_current_ua(3)
         bias.set_output_on(False)
         with pytest.raises(LimitError):
             bias.set_current_ua(201)

@@ -49,6 +49,7 @@ class Sim928(TextDriver):
         self._module_identity = ""
         self._module_in_step = False
         self._received = ""
+        self._last_set_v = _MAX_V
         if not self.integer("CTCR?") >> self._slot & 1:
             raise InstrumentError(f"{self.name} is absent: that slot is empty. Check the slot.")
         self._get_in_step()
@@ -79,11 +80,11 @@ class Sim928(TextDriver):
         check_range(self.name, current_ua, -most_ua, most_ua, " µA")
         level_v = round(current_ua * self._resistance_ohm / 1e6, 3)
         command = f"VOLT {level_v:.3f}"
-        before_v = self._ask("VOLT?", replies.number)
         got_v = self._ask("VOLT?", replies.number, after=[command])
         if got_v != level_v:
             codes = [f"{q} gives {self._ask(q, replies.integer)}" for q in ("LEXE?", "LCME?")]
             self.refuse(command, [(0, f"it reads back {got_v} V; {', '.join(codes)}")])
+        before_v, self._last_set_v = self._last_set_v, got_v
         if abs(got_v) > abs(before_v):  # nothing may stop a ramp down
             self._refuse_overload()
         return self._ua(got_v)
