@@ -15,6 +15,7 @@ COMBINERS = tuple(f"TSCO{n}" for n in range(1, 25))
 HISTOGRAMS = ("HIST1", "HIST2", "HIST3", "HIST4")
 LOW_RESOLUTION_PS = 100
 _HIRES_TOP_HZ = 25e6
+_SLIVER_S = 0.004
 
 
 @dataclass(frozen=True)
@@ -76,7 +77,14 @@ class Blocks:
             for block in INPUTS
             if (signal := signals[block])
         }
-        for stretch in self._timeline.advance(now_ps, cuts_ps, thresholds_v):
+        stretches = self._timeline.advance(now_ps, cuts_ps, thresholds_v)
+        # Counters that were reset one by one cut time into slivers, and each draw is slow.
+        longest = max(stretches, key=lambda stretch: stretch.duration_s, default=None)
+        if longest and longest.start_ps >= self._run_ps[1]:
+            for stretch in stretches:
+                if stretch.duration_s < min(_SLIVER_S, longest.duration_s / 3):
+                    stretch.copy_rates(longest)
+        for stretch in stretches:
             running = self._run_ps[0] <= stretch.start_ps < self._run_ps[1]
             if running:
                 self._fill(stretch)

@@ -62,6 +62,11 @@ class Stretch:
             self._counts = dict(enumerate(drawn.tolist())) | self._counts
         return self._counts[source.cable]
 
+    def copy_rates(self, other: "Stretch") -> None:
+        """Take the clicks in proportion from a longer stretch under the same settings."""
+        for cable in range(len(self._thresholds_v)):
+            self._counts[cable] = other.count(Source(cable)) * self.duration_s / other.duration_s
+
     def after_sync(self, wanted: Sequence[tuple[int, Floats]]) -> list[Floats]:
         """For each cable, its clicks between the given delays after the sync. Needs a sync.
 
