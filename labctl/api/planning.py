@@ -1,0 +1,121 @@
+"""Plan the sweep that reaches a precision soonest."""
+
+import textwrap
+from collections.abc import Sequence
+from dataclasses import replace
+from os import PathLike
+from pathlib import Path
+
+import numpy as np
+import tomli_w
+
+from labctl.analysis.detector import Detector, checked_efficiencies
+from labctl.analysis.fit_data import PAPER_MU_SCATTER
+from labctl.analysis.plan import plan_sweep
+from labctl.analysis.plan_errors import Conditions
+from labctl.analysis.plan_result import Plan
+from labctl.bench.settings import FORMAT_VERSION
+from labctl.disk import StrPath, write_text
+from labctl.errors import InputError
+from labctl.files.detector_file import read_detector
+from labctl.procedures.readout import level_groups
+
+_MOST_PIXELS, _MOST_PASSES = 128, 32
+
+
+def plan(
+    detector: Sequence[float] | Detector | StrPath,
+    *,
+    precision: float = 0.01,
+    max_mu: float = 5.0,
+    mu_scatter: float | None = None,
+    rate_hz: float = 10e6,
+    setup_s: float = 6.5,
+    time_limit_s: float = 86_400.0,
+    thresholds: int | None = None,
+    inputs: int | None = None,
+    out: StrPath | None = None,
+) -> Plan:
+    """Choose the values of μ and the pulses that reach a precision in the fewest pulses.
+
+    If it cannot be reached, `reachable` is False, a warning says why, and the points are those
+    that reach what can be.
+
+    Args:
+        detector: Rough pixel efficiencies, a detector file, or a fit's `detector`.
+        precision: The largest relative standard error that any share may have.
+        max_mu: The largest mean photon number that the detector may be given.
+        mu_scatter: The relative error of μ that is new at each point. Without one: the 0.208 % of
+            Stasi et al.
+        rate_hz: The laser's repetition rate.
+        setup_s: The time that each point costs besides counting.
+        time_limit_s: The longest that the sweep may take, setting up included.
+        thresholds: How many click numbers are told apart. Without it: one for each pixel.
+        inputs: The tagger's inputs, if there are fewer than thresholds.
+        out: A campaign file to write. It must not exist.
+    """
+    if out is not None and Path(out).exists():
+        raise InputError(
+            f"{out} exists already, and labctl will not replace it. Choose a new name."
+        )
+    known = _detector(detector)
+    scatter = PAPER_MU_SCATTER if mu_scatter is None else mu_scatter
+    thresholds = known.pixels if thresholds is None else thresholds
+    inputs = thresholds if inputs is None else inputs
+    _check_range("The precision, a fraction (0.01 is 1 %),", precision, 1e-9, 0.5)
+    _check_range("The largest μ", max_mu, 0.001, 1e6)
+    _check_range("The scatter of μ, a fraction (0.002 is 0.2 %),", scatter, 0, 0.1)
+    _check_range("The repetition rate in Hz", rate_hz, 1e3, 2e8)
+    _check_range("The time to set up a point, in seconds,", setup_s, 0, 3600)
+    _check_range("The time limit in seconds", time_limit_s, 1, 1e6)
+    _check_range("The number of pixels for a plan", known.pixels, 1, _MOST_PIXELS)
+    _check_range("The total efficiency", float(known.efficiencies.sum()), 1e-6, 1 + 1e-9)
+    _check_range("The number of thresholds", thresholds, 1, known.pixels)
+    _check_range("The number of inputs", inputs, -(-thresholds // _MOST_PASSES), 1024)
+
+    passes = tuple(level_groups(thresholds, inputs))
+    result = plan_sweep(
+        np.array([*known.efficiencies, known.crosstalk, known.dark_probability]),
+        precision,
+        Conditions(float(max_mu), scatter, rate_hz, setup_s, time_limit_s, passes),
+    )
+    result = replace(result, warnings=(*known.warnings, *result.warnings))
+    if out is not None:
+        write_text(Path(out), _campaign_text(result, thresholds))
+    return result
+
+
+def _detector(source: Sequence[float] | Detector | StrPath) -> Detector:
+    if isinstance(source, Detector):
+        return source
+    if isinstance(source, str | PathLike):
+        return read_detector(source)
+    efficiencies = checked_efficiencies(source)
+    return Detector(efficiencies, 0.0, 0.0, efficiencies[None], np.zeros(1))
+
+
+def _check_range(name: str, value: float, least: float, most: float) -> None:
+    if not least <= value <= most:
+        raise InputError(f"{name} must be from {least:g} to {most:g}, not {value:g}.")
+
+
+def _campaign_text(result: Plan, thresholds: int) -> str:
+    how, pixels = result.conditions, len(result.shares)
+    notes = [
+        f"Planned for a precision of {100 * result.precision:g} % on {pixels} pixels, with a "
+        f"repetition rate of {how.rate_hz:,.0f} Hz and {100 * how.scatter:.3g} % scatter of mu.",
+        *(f"Warning: {warning.message}" for warning in result.warnings),
+    ]
+    sections: dict[str, object] = {
+        "format_version": FORMAT_VERSION,
+        "sweep": {
+            "mu": [point.mu for point in result.points],
+            "seconds_per_point": [point.seconds for point in result.points],
+        },
+    }
+    if thresholds < pixels:
+        sections["thresholds"] = {"count": thresholds}
+    # A detector file's warnings are anyone's text, and TOML allows no control character here.
+    printable = ("".join(c if c.isprintable() else " " for c in note) for note in notes)
+    comments = [f"# {line}\n" for note in printable for line in textwrap.wrap(note, 98)]
+    return "".join(comments) + tomli_w.dumps(sections)
