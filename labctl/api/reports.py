@@ -1,22 +1,27 @@
-"""Reports and figures."""
+"""Reports, figures and the live page."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from labctl.analysis.comparison import Comparison
 from labctl.analysis.fit import Fit, fit_counts
 from labctl.api.sources import is_run, load_counts
 from labctl.disk import StrPath
 from labctl.errors import InputError
 from labctl.files.table_options import TableOptions
+from labctl.report.watcher import serving
 from labctl.results import Notice, Result, Table, plain
+from labctl.runs import layout
 from labctl.runs.run import Run, load_run
 from labctl.runs.summary import RunResult, summarise
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-# Matplotlib is slow to load, so `labctl.report` is imported only where something is drawn.
+# Matplotlib is slow to load, so what draws is imported only where it is needed.
 
 Source = StrPath | Run | RunResult | Fit
 
@@ -27,34 +32,61 @@ class Report(Result):
 
     path: Path
     warnings: tuple[Notice, ...]
+    comparison: Comparison | None = None
+    """The differences between the sources, if there were several."""
 
     def tables(self) -> list[Table]:
-        return [Table("Report", ("", ""), [("File", str(self.path))])]
+        written = Table("Report", ("", ""), [("File", str(self.path))])
+        return [*(self.comparison.tables() if self.comparison else []), written]
 
     def to_json(self) -> dict[str, Any]:
-        return {"report": str(self.path), "warnings": plain(self.warnings)}
+        parts = {"report": self.path, "comparison": self.comparison, "warnings": self.warnings}
+        return dict(plain(parts))
 
 
 def write_report(
-    *sources: Source, out: StrPath | None = None, table: TableOptions | None = None
+    *sources: Source,
+    out: StrPath | None = None,
+    table: TableOptions | None = None,
+    same_meter: bool | None = None,
 ) -> Report:
-    """Write one HTML file that needs nothing else."""
+    """Write one HTML file: the report of a source, or a comparison of several with the first.
+
+    Args:
+        sources: Runs or counts tables by path, or what `load_run`, `run_campaign` or `fit` gave.
+        out: The file, which may replace an earlier report and nothing else. Without one: the
+            source's name ending in `.html`, or `comparison.html` in this folder.
+        table: How to read a table that leaves something open.
+        same_meter: Whether one meter, whose error then cancels, gave the μ of every source.
+            None goes by the serial numbers in the runs.
+    """
+    from labctl.report.comparison import compare_results, comparison_sections
     from labctl.report.page import check_replaceable, write_page
     from labctl.report.sections import sections_of, title_of
 
-    if len(sources) != 1:
-        raise InputError("Give a run or a counts table to report on.")
-    path = Path(out) if out is not None else _default_path(sources[0])
+    if not sources:
+        raise InputError("There is nothing to report on. Give a run or a counts table.")
+    path = _default_path(sources) if out is None else Path(out)
     check_replaceable(path)
-    result = _analysed(sources[0], table)
-    own = write_page(path, title_of(result), sections_of(result), result.warnings)
-    return Report(path, (*result.warnings, *own))
+    results = [_analysed(source, table) for source in sources]
+    if len(results) == 1:
+        result, comparison = results[0], None
+        title = title_of(result if isinstance(result, Fit) else result.run)
+        sections, warnings = sections_of(result), result.warnings
+    else:
+        comparison = compare_results(results, same_meter)
+        title = f"Comparison of {len(results)} measurements"
+        sections, warnings = comparison_sections(comparison, results), comparison.warnings
+    return Report(path, (*warnings, *write_page(path, title, sections, warnings)), comparison)
 
 
 def plots(
     source: Source, *, width_in: float = 4.6, table: TableOptions | None = None
 ) -> "dict[str, Figure]":
-    """The figures of a report, by name."""
+    """The figures of a source's report, by name: `plots("run.h5")["clicks"].savefig("a.pdf")`.
+
+    They belong to no window, and pyplot is not used. `width_in` is their width in inches.
+    """
     from labctl.report.drawing import figure
     from labctl.report.page import is_simulated
     from labctl.report.sections import plots_in, sections_of
@@ -64,6 +96,21 @@ def plots(
         name: figure(plot, simulated=is_simulated(result.warnings), width_in=width_in)
         for name, plot in plots_in(sections_of(result)).items()
     }
+
+
+@contextmanager
+def watch(run: StrPath, port: int = 0) -> Iterator[str]:
+    """Serve the live page of a run on this computer only, and yield its address.
+
+    The run file need not exist yet. The page is served by another process, which only reads, and
+    ends with the `with` block. Port 0 takes any free port.
+    """
+    path = Path(run)
+    if path.exists():
+        with layout.reading(path):
+            pass  # what is not a run gets its error here, and not in a browser
+    with serving(path, port) as url:
+        yield url
 
 
 def _analysed(source: Source, table: TableOptions | None) -> RunResult | Fit:
@@ -77,8 +124,9 @@ def _analysed(source: Source, table: TableOptions | None) -> RunResult | Fit:
     return fit_counts(replace(counts, name=counts.name or Path(source).name))
 
 
-def _default_path(source: Source) -> Path:
-    if isinstance(source, Fit):
-        return Path("report.html")
-    run = source.run if isinstance(source, RunResult) else source
-    return (run.path if isinstance(run, Run) else Path(run)).with_suffix(".html")
+def _default_path(sources: tuple[Source, ...]) -> Path:
+    source = sources[0].run if isinstance(sources[0], RunResult) else sources[0]
+    if len(sources) > 1 or isinstance(source, Fit):
+        return Path("comparison.html" if len(sources) > 1 else "report.html")
+    path = source.path if isinstance(source, Run) else Path(source)
+    return path.parent / f"{path.stem}.html"

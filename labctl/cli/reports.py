@@ -1,11 +1,13 @@
 """The `report` and `watch` commands."""
 
+import json
+import time
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
-from labctl.cli.common import Json, emit
+from labctl.cli.common import Json, RunFile, emit, say
 from labctl.cli.table_flags import counts_flags
 from labctl.files.table_options import TableOptions
 
@@ -20,13 +22,37 @@ def report(
     out: Annotated[
         Path | None, typer.Option(help="The HTML file. It replaces only an earlier report.")
     ] = None,
+    same_meter: Annotated[
+        bool | None,
+        typer.Option(
+            "--same-meter/--different-meters",
+            help="Whether the meter's error cancels in a comparison. Default: by serial number.",
+        ),
+    ] = None,
     as_json: Json = False,
     table: TableOptions,
 ) -> None:
     """Write the HTML report of a run or a counts table, or compare several."""
     from labctl.api.reports import write_report
 
-    emit(write_report(*files, out=out, table=table), as_json)
+    emit(write_report(*files, out=out, table=table, same_meter=same_meter), as_json)
 
 
-COMMANDS = (report,)
+def watch(
+    file: RunFile,
+    port: Annotated[int, typer.Option(help="The port on this computer; 0 takes a free one.")] = 0,
+    as_json: Json = False,
+) -> None:
+    """Serve a page that follows a run, until Ctrl-C."""
+    from labctl.api import reports
+
+    with reports.watch(file, port) as url:
+        print(json.dumps({"url": url}) if as_json else url, flush=True)
+        if not file.exists():
+            say(f"There is no {file} yet, so the page waits for it.")
+        say("Open that address in a browser. Ctrl-C stops the page, and never the run.")
+        while True:
+            time.sleep(1)
+
+
+COMMANDS = (report, watch)

@@ -18,7 +18,7 @@ from matplotlib.axis import Axis
 from matplotlib.colors import to_hex
 from matplotlib.figure import Figure
 from matplotlib.rcsetup import cycler
-from matplotlib.ticker import FuncFormatter, LogFormatter, LogLocator, NullFormatter, NullLocator
+from matplotlib.ticker import FuncFormatter, LogFormatter, LogLocator, NullLocator
 
 from labctl.disk import StrPath, replacing
 from labctl.errors import InputError
@@ -35,6 +35,7 @@ _STYLE: dict[Any, Any] = {
     "font.size": 8,
     "text.parse_math": False,
     "axes.titlesize": "medium",
+    "axes.titley": 1.0,
     "axes.linewidth": 0.6,
     "axes.prop_cycle": cycler(color=PALETTE),
     "axes.formatter.useoffset": False,
@@ -103,6 +104,10 @@ def svg(plot: Plot, *, simulated: bool, width_in: float) -> str:
     with _styled({"svg.fonttype": "none", "font.sans-serif": fonts}), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing from")
         drawn, text = figure(plot, simulated=simulated, width_in=width_in), io.StringIO()
+        # Laid out by hand, since `savefig` would draw everything twice to do it.
+        if engine := drawn.get_layout_engine():
+            engine.execute(drawn)
+        drawn.set_layout_engine(None)
         drawn.savefig(text, format="svg", metadata={"Date": None, "Creator": None})
     return _NOT_XML.sub("\ufffd", text.getvalue())
 
@@ -122,11 +127,9 @@ def _plain_ticks(axis: Axis) -> None:
     decades = math.log10(high / low) if axis.get_scale() == "log" else math.inf
     if decades < 2.5:
         axis.set_major_locator(LogLocator(subs=(1, 2, 5) if decades > 0.8 else "all"))
-    elif axis.get_scale() == "log":
-        axis.set_minor_locator(NullLocator())
     powers = decades >= 2.5 and (low < 1e-3 or high > 1e4)
     axis.set_major_formatter(FuncFormatter(lambda value, _: _number(value, powers)))
-    axis.set_minor_formatter(NullFormatter())
+    axis.set_minor_locator(NullLocator())
 
 
 def _number(value: float, powers: bool) -> str:

@@ -28,7 +28,7 @@ _MOST_NUMBERED = (11, 13)
 def pixel_plot(fit: Fit) -> Plot:
     caption = "Each pixel's efficiency, with one standard deviation."
     caption += " Hatched pixels cannot be told from a neighbour." * bool(fit.inseparable_pixels)
-    return Plot("pixels", caption, partial(_draw_pixels, fit), 0.52)
+    return Plot("pixels", caption, partial(_draw_pixels, fit))
 
 
 def matrix_plots(fit: Fit) -> list[Plot]:
@@ -81,10 +81,6 @@ def _draw_pixels(fit: Fit, figure: Figure) -> None:
     axes.bar(numbers[~blurred], heights[~blurred], 0.7, color="#8dbfdd")
     axes.bar(numbers[blurred], heights[blurred], 0.7, color="#d5e6f1", hatch="////", ec="#8dbfdd")
     axes.errorbar(numbers, heights, errors, fmt="none", color=INK, elinewidth=0.8)
-    if fit.pixels <= len(PALETTE):
-        for number, height, error in zip(numbers, heights, errors, strict=True):
-            above: dict[str, Any] = {"xytext": (0, 2), "textcoords": "offset points"}
-            axes.annotate(f"{height:.1f}", (number, height + error), ha="center", **above)
     axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
     axes.set(xlabel="Pixel, in ascending order", ylabel="Efficiency (%)")
     axes.set(xlim=(0.2, fit.pixels + 0.8), ylim=(0, 1.12 * (heights + errors).max()))

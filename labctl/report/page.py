@@ -1,5 +1,6 @@
 """Sections as one HTML file that needs no other file, no script and no network."""
 
+import re
 from base64 import b64encode
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -20,7 +21,7 @@ from labctl.version import __version__
 _MARK = b'<meta name="generator" content="labctl report">'
 # Two such figures fill a screen or a sheet of paper, and one is still legible on a phone.
 _WIDTH_IN = 4.4
-_WIDE_BELOW_ASPECT = 0.5
+_WIDE_BELOW_ASPECT, _TALL_ABOVE_ASPECT = 0.5, 0.9
 _COLUMN_CHARACTERS = 66
 _SHORT_CELL = 22
 
@@ -111,8 +112,15 @@ def _is_report(path: Path) -> bool:
 def _figure(plot: Plot, simulated: bool) -> dict[str, Any]:
     wide = plot.aspect < _WIDE_BELOW_ASPECT
     image = clean_text(svg(plot, simulated=simulated, width_in=_WIDTH_IN * (2 if wide else 1)))
-    # As an image, a figure can neither run a script nor clash with another's ids.
-    return {"kind": "plot", "plot": plot, "wide": wide, "svg": b64encode(image.encode()).decode()}
+    return {
+        "kind": "plot",
+        "plot": plot,
+        "shape": "wide" if wide else "tall" if plot.aspect > _TALL_ABOVE_ASPECT else "",
+        # With its size known beforehand, the live page does not jump when it is redrawn.
+        "size": re.findall(r'(?:width|height)="(\d+)[.\d]*pt"', image),
+        # As an image, a figure can neither run a script nor clash with another's ids.
+        "svg": b64encode(image.encode()).decode(),
+    }
 
 
 def _table(table: Table) -> dict[str, Any]:
@@ -128,4 +136,5 @@ def _table(table: Table) -> dict[str, Any]:
 
 
 def _numeric(column: Sequence[str]) -> bool:
-    return all(cell.lstrip("+-−<≥ ")[:1] in "0123456789" for cell in column)
+    firsts = {cell.lstrip("+-−<≥ ")[:1] for cell in column} - {""}
+    return bool(firsts) and firsts <= set("0123456789")

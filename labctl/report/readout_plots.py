@@ -53,7 +53,7 @@ def _draw_staircase(scan: Record, figure: Figure) -> None:
         axes.axvspan(*step_mv, color=shade, alpha=0.11, linewidth=0)
         axes.axvline(level_mv, color=shade, linestyle="--", linewidth=0.7)
         if not k % -(-len(chosen_mv) // _MOST_LABELS):
-            text = f"≥{k + 1}" + f"\n{level_mv:.4g} mV" * (len(chosen_mv) <= 4)
+            text = f"≥{k + 1}" + f"\n{level_mv:.0f} mV" * (len(chosen_mv) <= 4)
             place: dict[str, Any] = {"transform": axes.get_xaxis_transform(), "va": "top"}
             box = {"facecolor": "white", "linewidth": 0, "pad": 1}
             axes.text(level_mv, 0.985, text, ha="center", size=6.5, c=INK, bbox=box, **place)

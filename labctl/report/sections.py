@@ -8,14 +8,17 @@ from labctl.errors import InputError
 from labctl.report import datasheet, fit_plots, run_sections, statistics
 from labctl.report.section import Plot, Section
 from labctl.results import Table
+from labctl.runs.run import Run
 from labctl.runs.summary import RunResult
 
 # More columns than this fit neither a screen nor a sheet of paper.
 _MOST_COLUMNS = 11
+# So few are taken in at a glance from their table.
+_FEW_PIXELS = 8
 
 
-def title_of(result: RunResult | Fit) -> str:
-    name = result.name if isinstance(result, Fit) else result.run.name or result.run.path.name
+def title_of(source: Run | Fit) -> str:
+    name = source.name if isinstance(source, Fit) else source.name or source.path.name
     return f"Characterisation of {name or 'a detector'}"
 
 
@@ -47,8 +50,8 @@ def plots_in(sections: Sequence[Section]) -> dict[str, Plot]:
 def _fit_sections(
     fit: Fit, counts: Sequence[Table | str], budget: Sequence[Table]
 ) -> list[Section]:
-    result: list[Table | Plot] = [fit.summary_table(), fit.pixel_table(), fit_plots.click_plot(fit)]
-    result += [fit_plots.pixel_plot(fit)] * (fit.pixels > 1)
+    result: list[Table | Plot] = [fit.summary_table(), fit_plots.click_plot(fit), fit.pixel_table()]
+    result += [fit_plots.pixel_plot(fit)] * (fit.pixels > _FEW_PIXELS)
     matrices = [
         matrix_table("P(clicks | photons)", fit.p_matrix),
         matrix_table("Standard deviation of P", fit.p_matrix_sigma),
