@@ -85,14 +85,14 @@ def write_counts(counts: Counts, path: StrPath) -> None:
         "dark_probability": counts.dark_probability or None,
         "pixels": counts.pixels,
         "simulated": "yes" if SIMULATED in counts.warnings else None,
-        "detector": _inert(counts.name),
+        "detector": inert(counts.name),
     }
     shared |= {
-        f"{headings.WARNING}{i}:{warning.code}": _inert(warning.message)
+        f"{headings.WARNING}{i}:{warning.code}": inert(warning.message)
         for i, warning in enumerate(counts.warnings)
         if warning != SIMULATED
     }
-    table["label"] = [_inert(sample.label) for sample in samples]
+    table["label"] = [inert(sample.label) for sample in samples]
     table |= {heading: [value] * len(samples) for heading, value in shared.items()}
     table = {name: cells for name, cells in table.items() if set(cells) != {None}}
     # Excel needs the byte-order mark to know UTF-8.
@@ -100,7 +100,7 @@ def write_counts(counts: Counts, path: StrPath) -> None:
         csv.writer(f).writerows([list(table), *zip(*table.values(), strict=True)])
 
 
-def _inert(text: str) -> str | None:
+def inert(text: str) -> str | None:
     return f"'{text}" if _ACTIVE.match(text) or is_number(text) else text or None
 
 

@@ -3,6 +3,7 @@
 import codecs
 import re
 from pathlib import Path
+from typing import TextIO
 
 from labctl.disk import StrPath
 from labctl.errors import InputError
@@ -22,6 +23,16 @@ _CONTROL = re.compile(r"[\x00-\x08\x0e-\x1a\x1c-\x1f]")
 def read_text(path: StrPath, limit: str = "bytes in a table") -> str:
     """The text of a UTF-8, UTF-16 or cp1252 file, with `\\n` for every line ending."""
     return decode(read_bytes(path, limit), Path(path).name)
+
+
+def open_text(path: Path) -> TextIO:
+    """For a file of numbers that is too long for memory. Only its start is checked to be text."""
+    with path.open("rb") as file:
+        start = file.read(4000)
+    encoding = _encodings(start)[0].replace("utf-8", "utf-8-sig")
+    if _CONTROL.search(start.decode(encoding, "replace")):
+        raise _not_text(path.name)
+    return path.open(encoding=encoding, errors="replace")
 
 
 def read_bytes(path: StrPath, limit: str = "bytes in a table") -> bytes:
@@ -55,7 +66,11 @@ def decode(data: bytes, name: str) -> str:
         if not text.strip():
             raise InputError(f"{name} is empty. Check that it was saved or copied in full.")
         return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
-    raise InputError(
+    raise _not_text(name)
+
+
+def _not_text(name: str) -> InputError:
+    return InputError(
         f"{name} is not a text file: it is binary, damaged, or in an encoding other than UTF-8, "
         "UTF-16 and Windows-1252. Save it again as UTF-8 text."
     )

@@ -1,0 +1,167 @@
+"""Write counts and results in the forms that papers and other programs take."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from labctl.analysis.detector import check_photons
+from labctl.analysis.fit import Fit, fit_counts
+from labctl.api.sources import is_run
+from labctl.disk import StrPath
+from labctl.errors import InputError, LabctlError
+from labctl.files import exports
+from labctl.files.counts_table import read_counts
+from labctl.files.exports import Content, Writers
+from labctl.files.import_options import check_range
+from labctl.files.latex import latex_files
+from labctl.files.stored_fit import is_detector_file, read_fit
+from labctl.files.table_options import TableOptions
+from labctl.limits import check_limit
+from labctl.results import Notice, Result, Table, plain
+from labctl.runs.run import load_run
+from labctl.runs.summary import RunResult, summarise
+
+_SUFFIXES = {"csv": ".csv", "json": ".json", "mat": ".mat", "latex": ".tex", "povm": ".npz"}
+_SUFFIXES |= {kind: f".{kind}" for kind in ("pdf", "svg", "png")}
+_DATA_FILES = {
+    "csv": exports.csv_files,
+    "json": exports.json_files,
+    "mat": exports.mat_files,
+    "povm": exports.povm_files,
+    "latex": latex_files,
+}
+
+
+@dataclass(frozen=True, eq=False)
+class Export(Result):
+    """The files that were written, by what each holds. The first is the main one."""
+
+    format: str
+    files: dict[str, Path]
+    warnings: tuple[Notice, ...]
+
+    def tables(self) -> list[Table]:
+        rows = [(name, str(path)) for name, path in self.files.items()]
+        return [Table("Files written", ("holds", "file"), rows)]
+
+    def to_json(self) -> dict[str, Any]:
+        return {name: plain(getattr(self, name)) for name in ("format", "files", "warnings")}
+
+
+def export(
+    source: StrPath | RunResult | Fit,
+    *,
+    out: StrPath,
+    format: str | None = None,
+    only: Sequence[str] | None = None,
+    max_photons: int | None = None,
+    width_mm: float = 86.0,
+    overwrite: bool = False,
+    table: TableOptions | None = None,
+) -> Export:
+    """Write a run, a counts table, a detector file or a result in another format.
+
+    Args:
+        source: It is never changed. A run or a counts table is fitted as `show` would.
+        out: A folder, or the name of the main file; further files then go beside it.
+        format: csv, json, mat, latex, povm, pdf, svg or png. Without one: as `out` ends.
+        only: The tables or figures to write, by name. Without them: all.
+        max_photons: The last column of P. Without one: that of the fit, usually 9.
+        width_mm: The width of a figure.
+        overwrite: Whether files may be replaced. The source and runs never are.
+        table: How to read a counts table that leaves something open.
+    """
+    target = Path(out)
+    kind = _format(format, target)
+    check_range("width_mm", width_mm, 50, 500)
+    if max_photons is not None:
+        check_photons(max_photons)
+    content = _with_photons(_content(source, table), max_photons)
+    writers = _DATA_FILES[kind](content) if kind in _DATA_FILES else _figures(content, width_mm)
+    if unknown := [name for name in only or () if name not in writers]:
+        raise InputError(f"There is no {unknown[0]!r} to write. Choose from {', '.join(writers)}.")
+    files = _paths(list(only or writers), target, _SUFFIXES[kind])
+    for path in files.values():
+        _check_replaceable(path, source, overwrite)
+    for name, path in files.items():
+        writers[name](path)
+    return Export(kind, files, content.warnings)
+
+
+def _format(given: str | None, out: Path) -> str:
+    suffix, formats = "" if out.is_dir() else out.suffix.lower(), ", ".join(_SUFFIXES)
+    kind = given or next((name for name, known in _SUFFIXES.items() if known == suffix), None)
+    if kind is None or (kind := kind.lower()) not in _SUFFIXES:
+        raise InputError(f"--format is one of {formats}" + (f", not {given!r}." if given else "."))
+    if suffix not in ("", _SUFFIXES[kind]):
+        raise InputError(
+            f"{out} cannot hold {kind}. End its name in {_SUFFIXES[kind]}, or name a folder."
+        )
+    return kind
+
+
+def _content(source: StrPath | RunResult | Fit, table: TableOptions | None) -> Content:
+    if not isinstance(source, RunResult | Fit):
+        if is_run(source):
+            source = summarise(load_run(source))
+        elif is_detector_file(Path(source)):
+            source = read_fit(Path(source))
+        else:
+            counts = read_counts(source, table, need_mu=True)
+            try:
+                fit = fit_counts(counts)
+            except LabctlError as error:
+                unfitted = Notice("not_analysed", f"There is no fit. {error}")
+                return Content(counts.name, (*counts.warnings, unfitted), counts)
+            return Content(fit.name, fit.warnings, counts, fit)
+    if isinstance(source, Fit):
+        return Content(source.name, source.warnings, fit=source)
+    run = source.run
+    return Content(
+        run.name, source.warnings, run.counts() if run.points else None, source.fit, source
+    )
+
+
+def _with_photons(content: Content, max_photons: int | None) -> Content:
+    if (fit := content.fit) is None or max_photons in (None, fit.p_matrix.shape[1] - 1):
+        return content
+    assert max_photons is not None
+    check_limit("numbers in an export", (fit.pixels + 1) * (max_photons + 1))
+    p_matrix, sigma = fit.detector.p_matrix(max_photons), fit.detector.p_matrix_sigma(max_photons)
+    fit = replace(fit, p_matrix=p_matrix, p_matrix_sigma=sigma)
+    return replace(content, fit=fit, run=content.run and replace(content.run, fit=fit))
+
+
+def _figures(content: Content, width_mm: float) -> Writers:
+    # Matplotlib is slow to load.
+    from labctl.report.drawing import save
+    from labctl.report.sections import plots_in, sections_of
+
+    plots = plots_in(sections_of(content.run or content.needed_fit()))
+    if not plots:
+        raise InputError(f"{content.name} has nothing to draw. Export it as json or csv.")
+    return {
+        name: partial(save, plot, simulated=content.simulated, width_in=width_mm / 25.4)
+        for name, plot in plots.items()
+    }
+
+
+def _paths(names: list[str], out: Path, suffix: str) -> dict[str, Path]:
+    if out.is_dir() or not out.suffix:
+        if out.is_file():
+            raise InputError(f"{out} is a file. End the name in {suffix}, or name a folder.")
+        return {name: out / f"{name}{suffix}" for name in names}
+    return {name: out.with_stem(f"{out.stem}-{name}") if i else out for i, name in enumerate(names)}
+
+
+def _check_replaceable(path: Path, source: StrPath | RunResult | Fit, overwrite: bool) -> None:
+    if not path.exists():
+        return
+    is_source = not isinstance(source, RunResult | Fit) and path.samefile(source)
+    if is_source or path.is_dir() or is_run(path):
+        what = "the file being exported" if is_source else "a folder" if path.is_dir() else "a run"
+        raise InputError(f"{path} is {what}, which is never replaced. Choose another --out.")
+    if not overwrite:
+        raise InputError(f"{path} exists already. Choose another --out, or give --overwrite.")

@@ -1,0 +1,64 @@
+"""The whole fit that a detector file holds, for tables and figures."""
+
+import dataclasses
+import json
+import math
+import types
+import typing
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from labctl.analysis.fit_result import Fit
+from labctl.errors import InputError
+from labctl.files.detector_file import FORMAT, read_detector
+from labctl.files.text import read_bytes
+
+
+def is_detector_file(path: Path) -> bool:
+    """Also one that is damaged. The zeros of UTF-16 are dropped."""
+    if not path.is_file():
+        return False
+    return f'"{FORMAT}"'.encode() in read_bytes(path).replace(b"\0", b"")
+
+
+def read_fit(path: Path) -> Fit:
+    detector = read_detector(path)
+    document, hints = json.loads(read_bytes(path)), typing.get_type_hints(Fit)
+    del hints["detector"]
+    values = {}
+    for name, hint in hints.items():
+        try:
+            values[name] = _rebuilt(hint, document[name])
+        except (KeyError, TypeError, ValueError):
+            raise _damaged(path, name) from None
+    fit = Fit(**values, detector=detector)
+    if not np.array_equal(fit.efficiencies, detector.efficiencies):
+        raise _damaged(path, "efficiencies")
+    if fit.p_matrix.shape != fit.p_matrix_sigma.shape or fit.p_matrix.shape[:-1] != (
+        fit.pixels + 1,
+    ):
+        raise _damaged(path, "p_matrix")
+    return fit
+
+
+def _damaged(path: Path, key: str) -> InputError:
+    return InputError(
+        f"The detector file {path} is damaged in {key}. Make it again with `labctl fit --out`."
+    )
+
+
+def _rebuilt(hint: Any, value: Any) -> Any:
+    """Undoes `results.plain`."""
+    origin, arguments = typing.get_origin(hint), typing.get_args(hint)
+    if origin in (types.UnionType, typing.Union):
+        return None if value is None else _rebuilt(arguments[0], value)
+    if origin is tuple:
+        return tuple(_rebuilt(arguments[0], item) for item in value)
+    if isinstance(hint, type) and dataclasses.is_dataclass(hint):
+        hints = typing.get_type_hints(hint)
+        return hint(**{name: _rebuilt(inner, value[name]) for name, inner in hints.items()})
+    if hint is float:
+        return math.nan if value is None else float(value)
+    return hint(value) if hint in (int, bool, str) else np.array(value, float)
