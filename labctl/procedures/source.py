@@ -1,5 +1,75 @@
 """The step that measures unknown light."""
 
-from labctl.procedures.step import Step
+from dataclasses import replace
+from functools import partial
+from typing import Any
 
-STEPS: tuple[Step, ...] = ()
+from labctl.analysis.windows import find_window
+from labctl.bench.settings import Settings
+from labctl.errors import InputError, MeasurementError
+from labctl.procedures import acquire
+from labctl.procedures.readout import Pass, binning
+from labctl.procedures.session import Session
+from labctl.procedures.step import Step
+from labctl.runs.source import load_detector
+
+_FIRST_LOOK_S = 0.1
+
+
+def _check(settings: Settings) -> None:
+    source, steps = settings.source, settings.campaign.steps
+    if steps[-1] != "source":
+        raise InputError("List source last in campaign.steps: it takes the fibre and the sync.")
+    if source.detector_copy:
+        pixels = load_detector(source.detector_copy).pixels
+        if pixels != settings.detector.pixels:
+            raise InputError(
+                f"{source.detector} is a detector of {pixels} pixels, but detector.pixels is "
+                f"{settings.detector.pixels}. Name this detector's file in source.detector."
+            )
+    elif "sweep" not in steps:
+        raise InputError(
+            "The source step needs a characterised detector. List sweep before it in "
+            "campaign.steps, or name a detector file in source.detector."
+        )
+
+
+def _plan_s(settings: Settings) -> list[float]:
+    return [settings.source.seconds]
+
+
+def _run(session: Session) -> None:
+    passes = session.readout.passes
+    session.forecast.replan([session.settings.source.seconds] * len(passes))
+    for number, reading in enumerate(passes, 1):
+        label = "unknown source" + f", pass {number}/{len(passes)}" * (len(passes) > 1)
+        session.take(f"source/{number:04d}", partial(_measure, session, reading), label=label)
+
+
+def _measure(session: Session, reading: Pass) -> dict[str, Any]:
+    session.darken(fibre="source")
+    shift, bins = _find_pulses(session)
+    moved = replace(reading, window_starts=tuple((s + shift) % bins for s in reading.window_starts))
+    acquire.acquire_point(session, moved, session.settings.source.seconds, "the unknown source")
+    return {"window_shift_bins": shift}
+
+
+def _find_pulses(session: Session) -> tuple[int, int]:
+    """How many bins later than the laser's the source's pulses come, and the bins in a period.
+
+    The bench's own light is blocked, so a peak also proves that the source is connected.
+    """
+    first, seconds = session.readout.passes[0], session.settings.source.seconds
+    width = binning(session.settings, session.tagger.spec())[1]
+    for duration_s in sorted({min(_FIRST_LOOK_S, seconds), seconds}):
+        counts = acquire.histogram(session, first.thresholds_v, duration_s).counts[0]
+        if (start := find_window(counts, width)) is not None:
+            return start - first.window_starts[0], len(counts)
+    acquire.confirm_alive(session, session.readout.single_photon_v)
+    raise MeasurementError(
+        "No pulses of the unknown source arrive. Check that it is on, that its fibre is on the "
+        "detector, and that its trigger is on the sync input."
+    )
+
+
+STEPS = (Step("source", _run, plan_s=_plan_s, check=_check),)

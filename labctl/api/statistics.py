@@ -1,0 +1,102 @@
+"""Photon statistics of unknown light, and P with no model."""
+
+import os
+from collections.abc import Sequence
+from dataclasses import replace
+
+from labctl.analysis.counts import Counts
+from labctl.analysis.detector import Detector
+from labctl.analysis.fit_result import Fit
+from labctl.analysis.given_detector import given_detector
+from labctl.analysis.reconstruction import ENTROPY_WEIGHT, reconstruct_counts
+from labctl.analysis.reconstruction_result import Reconstruction
+from labctl.analysis.tomography import Tomography, tomography_of
+from labctl.api.sources import is_run, load_counts
+from labctl.disk import StrPath
+from labctl.errors import InputError
+from labctl.files.detector_file import read_detector
+from labctl.files.table_options import TableOptions
+from labctl.results import Notice
+from labctl.runs.run import Run, load_run
+from labctl.runs.source import detector_of, named_detector, source_counts
+
+_OWN_SWEEP = Notice(
+    "own_sweep",
+    "The detector is fitted to these same counts, so the means are no independent measure of μ.",
+)
+
+
+def reconstruct(
+    source: StrPath | Run | Counts,
+    detector: StrPath | Fit | Detector | None = None,
+    *,
+    efficiencies: Sequence[float] | None = None,
+    method: str = "eme",
+    entropy_weight: float = ENTROPY_WEIGHT,
+    max_photons: int | None = None,
+    seed: int = 0,
+    table: TableOptions | None = None,
+) -> Reconstruction:
+    """Give the photon-number distribution, mean, g² and Mandel's Q of each light state.
+
+    Args:
+        source: A counts table, which needs no μ; or a run, whose unknown source is used if it
+            measured one, and its sweep if not.
+        detector: A detector file or a fit. Without one, a run uses its own detector.
+        efficiencies: Each pixel's efficiency, in place of `detector`. They bring no uncertainty.
+        method: `eme`, or `inversion` for the method of Stasi et al.
+        entropy_weight: λ of `eme`.
+        max_photons: Where `eme` cuts the distribution. None chooses for each state.
+        seed: The same seed gives the same errors. The values do not depend on it.
+        table: How to read a table that leaves something open.
+    """
+    if detector is not None and efficiencies is not None:
+        raise InputError("Give --detector or --efficiencies, not both.")
+    if isinstance(source, str | os.PathLike) and is_run(source):
+        source = load_run(source)
+    if isinstance(source, Run) and source.below("source"):
+        counts = source_counts(source)
+    else:
+        counts = load_counts(source, table, need_mu=False)
+    if efficiencies is not None:
+        detector = given_detector(efficiencies)
+    elif isinstance(detector, Fit):
+        detector = detector.detector
+    elif detector is None:
+        if not isinstance(source, Run):
+            raise InputError(
+                "A table does not say what the detector is. Give --detector FILE, which "
+                "`labctl fit --out` writes, or --efficiencies A,B,..."
+            )
+        detector = detector_of(source)
+        if not (source.below("source") or named_detector(source)):
+            counts = replace(counts, warnings=(*counts.warnings, _OWN_SWEEP))
+    elif not isinstance(detector, Detector):
+        detector = read_detector(detector)
+    return reconstruct_counts(
+        counts,
+        detector,
+        method=method,
+        entropy_weight=entropy_weight,
+        max_photons=max_photons,
+        seed=seed,
+    )
+
+
+def tomography(
+    source: StrPath | Run | Counts,
+    *,
+    max_photons: int | None = None,
+    smoothing: float | None = None,
+    table: TableOptions | None = None,
+) -> Tomography:
+    """Find P from coherent light at many values of μ, with no model of the detector.
+
+    Args:
+        source: A run or a counts table.
+        max_photons: The last column of P. None reaches past the brightest light.
+        smoothing: γ, the weight of the squared steps from one photon number to the next. None
+            chooses it from the noise of the counts.
+        table: How to read a table that leaves something open.
+    """
+    return tomography_of(load_counts(source, table), max_photons=max_photons, smoothing=smoothing)
