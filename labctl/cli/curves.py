@@ -1,3 +1,69 @@
 """The `analyse` command."""
 
-COMMANDS = ()
+import os
+from itertools import count
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from labctl.cli.common import Json, emit, say
+from labctl.cli.table_flags import curve_flags
+from labctl.files.table_options import TableOptions
+
+
+@curve_flags
+def analyse(
+    kind: Annotated[str, typer.Argument(metavar="bias|jitter|recovery", help="What it holds.")],
+    file: Annotated[Path, typer.Argument(metavar="FILE", help="A table.")],
+    *,
+    out: Annotated[
+        Path | None,
+        typer.Option(help="The figure: .png, .pdf or .svg. Without it: a new PNG in this folder."),
+    ] = None,
+    bias: Annotated[str | None, typer.Option(metavar="NAME", help="Column of the bias.")] = None,
+    counts: Annotated[
+        str | None, typer.Option(metavar="NAME", help="Columns of counts, by start of heading.")
+    ] = None,
+    dark: Annotated[
+        str | None, typer.Option(metavar="NAME", help="Columns of dark counts.")
+    ] = None,
+    laser_fwhm_ps: Annotated[
+        float | None, typer.Option(help="Jitter: the laser's share, to take out.")
+    ] = None,
+    tagger_fwhm_ps: Annotated[
+        float | None, typer.Option(help="Jitter: the tagger's share, to take out.")
+    ] = None,
+    as_json: Json = False,
+    table: TableOptions,
+) -> None:
+    """Analyse and draw a bias curve, a jitter histogram or a recovery histogram."""
+    from labctl.api import curves
+
+    result = curves.analyse(
+        kind,
+        file,
+        out=out or _new_figure(f"{file.stem}-{kind}"),
+        bias=bias,
+        counts=counts,
+        dark=dark,
+        laser_fwhm_ps=laser_fwhm_ps,
+        tagger_fwhm_ps=tagger_fwhm_ps,
+        table=table,
+    )
+    emit(result, as_json)
+    if result.figure:
+        say(f"Figure: {result.figure}")
+    else:
+        say("This folder is read-only, so no figure was drawn. Choose a place with --out.")
+
+
+def _new_figure(stem: str) -> Path | None:
+    """A name in the current folder that replaces nothing; None if the folder is read-only."""
+    if not (os.access(".", os.W_OK) and Path().stat().st_mode & 0o222):
+        return None
+    names = (Path(f"{stem}{f'-{number}' * (number > 1)}.png") for number in count(1))
+    return next(name for name in names if not name.exists())
+
+
+COMMANDS = (analyse,)

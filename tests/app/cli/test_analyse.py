@@ -1,0 +1,115 @@
+"""Expected values are those of each data set's SOURCE.md."""
+
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from labctl.api.curves import analyse
+from tests.app.analysis import made_curves as made
+
+
+def write(path, heading, *columns):
+    np.savetxt(path, np.column_stack(columns), "%.10g", ",", header=heading, comments="")
+    return path
+
+
+@pytest.mark.parametrize(
+    ("setting", "counts", "rate_cps"),
+    [
+        (33, "maxpol", 9105.8 - 169.9),
+        (33, "minpol", 3936.7 - 169.9),
+        (30, "maxpol", 70187.3 - 172.4),
+        (30, "minpol", 29874.8 - 172.4),
+        (25, "maxpol", None),
+        (22, "maxpol", None),
+        (22, "minpol", None),
+    ],
+)
+def test_adlers_plateaus(shared_data, setting, counts, rate_cps):
+    file = shared_data / "adler_snspd_bias" / f"SK3_attval{setting}.csv"
+    plateau = analyse("bias", file, counts=counts).to_json()["plateau"]
+    if rate_cps is None:
+        assert plateau is None
+    else:
+        assert plateau["rate_cps"] == pytest.approx(rate_cps, rel=0.01)
+        assert 8.7 < plateau["start_ua"] < 9.1 < 11 < plateau["end_ua"] < 11.4
+
+
+@pytest.mark.parametrize(
+    ("name", "fwhm_ps", "others_ps"),
+    [("88", 17.61, [37.85, 75.95]), ("72", 26.56, [91.03, 216.25])],
+)
+def test_caltechs_widths(shared_data, name, fwhm_ps, others_ps):
+    found = analyse("jitter", shared_data / f"caltech_snspd_jitter/peacoq_{name}dB.csv").to_json()
+    assert len(found["peaks"]) == 1
+    assert found["fwhm_ps"] == pytest.approx(fwhm_ps, rel=0.05)
+    assert [found["width_10_ps"], found["width_1_ps"]] == pytest.approx(others_ps, rel=0.05)
+
+
+@pytest.mark.parametrize(
+    ("cycles", "centroids_ps", "fwhm_ps"),
+    [
+        ("0-0", [59577, 69555], 1542),
+        ("0-1", [86626, 96657], 1610),
+        ("1-1", [86716, 96705], 1769),
+        ("2-2", [113657, 123710], 1716),
+    ],
+)
+def test_the_id900s_two_peaks_and_empty_columns(shared_data, cycles, centroids_ps, fwhm_ps):
+    (file,) = (shared_data / "id900_histograms").glob(f"cyc({cycles})*")
+    found = analyse("jitter", file).to_json()
+    assert found["column"] == "a2-b1"
+    assert [p["position_ps"] for p in found["peaks"]] == pytest.approx(centroids_ps, abs=400)
+    assert [p["fwhm_ps"] for p in found["peaks"]] == pytest.approx([fwhm_ps] * 2, rel=0.15)
+    assert {c["fwhm_ps"] for c in found["columns"] if c["total_counts"] < 30} == {None}
+    assert "several_peaks" in [warning["code"] for warning in found["warnings"]]
+
+
+def test_the_figure_goes_to_the_current_folder_and_replaces_nothing(cli, tmp_path_factory):
+    folder = tmp_path_factory.mktemp("data")
+    file = write(folder / "a.csv", "I,light,dark", *made.bias_curve(1))
+    Path("a-bias.png").write_text("mine")
+    outcome = cli("analyse", "bias", file, "--bias", "I", "--counts", "light", "--json")
+    assert outcome.json["plateau"]["rate_cps"] == pytest.approx(1e5, rel=0.004)
+    assert "assumed_unit" in [warning["code"] for warning in outcome.json["warnings"]]
+    assert Path(outcome.json["figure"]).read_bytes().startswith(b"\x89PNG")
+    assert Path("a-bias.png").read_text() == "mine"
+    assert list(folder.iterdir()) == [file]
+
+
+def test_each_column_has_its_result_and_its_panels(cli):
+    time_ps, counts = made.interval_histogram(1, 1e6, 1e7, 400)
+    write("r.csv", "time_ps,empty,$good", time_ps, 0 * counts, counts)
+    found = cli("analyse", "recovery", "r.csv", "--out", "r.svg", "--json").json
+    assert found["t50_ns"] == pytest.approx(made.true_times_ns()[0], rel=0.05)
+    assert [column["t90_ns"] for column in found["columns"]] == [None, found["t90_ns"]]
+    assert "No recovery curve" in Path("r.svg").read_text(encoding="utf-8")
+
+
+def test_jitter_is_printed_with_and_without_the_shares(cli):
+    write("j.csv", "time_ps,counts", *made.peak_histogram(1, made.peak_shape(50 / 2.3548), 1e8))
+    outcome = cli("analyse", "jitter", "j.csv", "--laser-fwhm-ps", 30, "--out", "j.svg")
+    measured, detector = (line.split("±")[0].split()[-1] for line in outcome.out.split("\n")[3:5])
+    assert [float(measured), float(detector)] == pytest.approx([50, 40], abs=0.2)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        (["noise", "t.svg"], "bias, jitter or recovery"),
+        (["jitter", "t.svg", "--out", "t.svg"], "the table itself"),
+        (["jitter", "t.svg", "--out", "t.csv"], "cannot hold a figure"),
+        (["jitter", "t.svg", "--dark", "2"], "for bias tables"),
+        (["jitter", "t.svg", "--laser-fwhm-ps", "nan"], "0 or more"),
+        (["recovery", "t.svg", "--laser-fwhm-ps", "3"], "for jitter"),
+        (["recovery", "t.svg"], "negative times"),
+        (["bias", "run.h5"], "labctl show"),
+    ],
+)
+def test_bad_input_is_refused_and_nothing_is_written(cli, arguments, message):
+    before = Path(write("t.svg", "time_ps,counts", [-1, 0, 1], [3, 9, 2])).read_bytes()
+    outcome = cli("analyse", *arguments)
+    assert outcome.status == 2
+    assert message in outcome.err
+    assert [path.read_bytes() for path in Path().iterdir()] == [before]
