@@ -56,7 +56,7 @@ _BUILT_IN = {
 
 def check_options(role: str, driver: str, options: Mapping[str, object]) -> None:
     """Raise OptionError unless this is a valid bench entry. Touches no instrument."""
-    _validate(role, driver, _load(role, driver), options)
+    _validate(role, driver, driver_class(role, driver), options)
 
 
 def open_instrument(role: str, driver: str, options: Mapping[str, object], context: Context) -> Any:
@@ -64,7 +64,7 @@ def open_instrument(role: str, driver: str, options: Mapping[str, object], conte
 
     It stays open, and locked against other users, until `context.cleanup` is closed.
     """
-    kind = _load(role, driver)
+    kind = driver_class(role, driver)
     instrument = kind(_validate(role, driver, kind, options), context)
     who = instrument.identity()
     if not who.manual:
@@ -74,7 +74,8 @@ def open_instrument(role: str, driver: str, options: Mapping[str, object], conte
     return instrument
 
 
-def _load(role: str, driver: str) -> Any:
+def driver_class(role: str, driver: str) -> Any:
+    """The class behind a name, built in or from an entry point."""
     if role not in _BUILT_IN:
         raise OptionError(f"There is no role {role!r}. {_offer(role, _BUILT_IN)}")
     if driver in _BUILT_IN[role]:

@@ -17,7 +17,7 @@ from labctl.procedures.campaign import check_same_instruments
 from labctl.procedures.progress import Listener
 from labctl.procedures.sitting import begin_run, sit
 from labctl.procedures.steps import steps_of
-from labctl.replay.rehearsal import Rehearsal, rehearse
+from labctl.rerun.rehearsal import Rehearsal, rehearse
 from labctl.results import Notice
 from labctl.runs.record import Record
 from labctl.runs.run import load_run

@@ -16,8 +16,8 @@ from labctl.procedures import stored
 from labctl.procedures.progress import Listener
 from labctl.procedures.sitting import begin_run, sit
 from labctl.procedures.steps import steps_of
-from labctl.replay import exact
-from labctl.replay.resimulation import twins_of
+from labctl.rerun import exact
+from labctl.rerun.resimulation import twins_of
 from labctl.results import Notice, Result, Table, plain
 from labctl.runs.run import Run, label_of, load_run
 from labctl.runs.summary import RunResult, fit_values, summarise

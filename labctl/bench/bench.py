@@ -60,6 +60,10 @@ class Bench:
         """What each instrument says that it is set to."""
         return {name: instrument.state() for name, instrument in self._instruments.items()}
 
+    def problems(self, name: str) -> list[str]:
+        """What someone else has left set on an instrument. Changes nothing."""
+        return list(self._instruments[name].problems())
+
     def prepare(self) -> None:
         """Set or refuse what others left behind. The bench must be safe."""
         if len({self.identities[name] for name in ATTENUATORS}) < len(ATTENUATORS):

@@ -25,7 +25,7 @@ class Thresholds(Section):
     scan_pulses: float = Field(2e5, ge=1e3, le=1e9)
     window_ns: Positive = 2.0
     window_centres_ns: tuple[NotNegative, ...] | None = None
-    dark_seconds: Seconds = 2.0
+    dark_seconds: Seconds = 1.0
 
 
 class CalibrationSettings(Section):

@@ -60,19 +60,6 @@ def build_world(settings: Settings, sitting: int = 0) -> World:
     return world
 
 
-def twin_bench(settings: Settings, world: World, like: Settings | None = None) -> Bench:
-    """Twins in a world. What is worked by hand on the bench that it is `like` is so here too."""
-    relay = Relay(world)
-    instruments: dict[str, Any] = {name: open_twin(name, world) for name in settings.instruments}
-    for name, entry in like.instruments.items() if like else ():
-        if entry.driver == "manual":
-            context = Context(world.clock, relay, home() / "locks", ExitStack())
-            instruments[name] = registry.open_instrument(
-                name, "manual", entry.model_extra or {}, context
-            )
-    return Bench(settings, instruments, world.clock, relay)
-
-
 @contextmanager
 def connect(
     settings: Settings,
@@ -84,7 +71,9 @@ def connect(
     """Open the bench and change nothing. If `tolerant`, an instrument may be `Unreachable`."""
     check_entries(settings)
     if settings.simulation:
-        yield twin_bench(settings, build_world(settings, sitting))
+        world = build_world(settings, sitting)
+        twins = {name: open_twin(name, world) for name in settings.instruments}
+        yield Bench(settings, twins, world.clock, Relay(world))
         return
     with ExitStack() as cleanup:
         relay = Relay(operator or TerminalOperator())

@@ -14,6 +14,7 @@ from labctl.bench.metering import find_range
 from labctl.bench.settings import Settings
 from labctl.errors import InputError, SafetyError
 from labctl_drivers.clock import Clock
+from labctl_drivers.errors import InstrumentError
 from labctl_drivers.roles import (
     Attenuator,
     BiasSource,
@@ -151,21 +152,21 @@ class Guard:
         self._ramp(0.0)
         self._shut()
 
-    def expose(self, dials_db: Dials, bias_ua: float) -> None:
-        """Send faint light to the biased detector."""
+    def expose(self, dials_db: Dials, bias_ua: float, *, fibre: str = "detector") -> None:
+        """Send faint light to the biased detector, or to its fibre when that is "unplugged"."""
         check_bias(self._settings, bias_ua)
         if self._full_power_w is None:
             raise SafetyError("The light has not been measured, so the detector is not exposed.")
         self._check_power(self._full_power_w * 10 ** (-sum(dials_db) / 10) * DIAL_MARGIN, "dials")
         moving = list(dials_db) != self._dials
-        if self._route != "detector" or (moving and not self._shutters):
+        if self._route != fibre or (moving and not self._shutters):
             self._ramp(0.0)
         elif moving:
             self._set_shutters(False)
         self._move(dials_db)
         if self._route == "meter" and self._settings.optics.layout != "tap":
             self._confirm_faint()
-        self._lead("detector")
+        self._lead(fibre)
         self._move(dials_db)  # again: without shutters, the filters darkened the changeover
         self._emit()
         if self._settings.optics.layout == "tap" and not self._bias_ua:
@@ -179,11 +180,12 @@ class Guard:
         `fibre` may also be "unplugged", or "source" for light from elsewhere.
         """
         check_bias(self._settings, bias_ua)
-        if self._route != fibre or list(self.darkest) != self._dials:
-            self.block()
-            self._move(self.darkest)  # so that no single shutter stands between laser and detector
-            self._lead(fibre)
+        proven = self._shutters and self._full_power_w is not None
+        if self._route != fibre or not (proven or list(self.darkest) == self._dials):
+            self._ramp(0.0)
         self._shut()
+        self._move(self.darkest)  # so that no single shutter stands between laser and detector
+        self._lead(fibre)
         self._ramp(bias_ua)
 
     def make_safe(self, *, emergency: bool = False) -> list[str]:
@@ -216,20 +218,24 @@ class Guard:
                     failures.append(f"turn {ATTENUATORS[index]} to its maximum ({error})")
         return failures
 
-    def hazards(self) -> list[str]:
-        """What keeps the bench from being safe now. Changes nothing."""
-        found = []
-        if (emitting := self._laser.emitting()) is not False:
-            found.append("The laser is on." if emitting else "Check by eye that the laser is off.")
-        found += [
-            f"The shutter of {ATTENUATORS[index]} is open."
-            for index in self._shutters
-            if self._attenuators[index].shutter_open()
-        ]
-        if math.isnan(bias_ua := self._bias.current_ua()):
-            found.append("Check by eye that the bias is at zero.")
-        elif bias_ua and self._bias.output_on():
-            found.append(f"The bias is at {bias_ua:g} µA.")
+    def hazards(self) -> dict[str, bool | None]:
+        """Whether each hazard is present; None if only a person can tell. Changes nothing."""
+
+        def biased() -> bool | None:
+            bias_ua = self._bias.current_ua()
+            return None if math.isnan(bias_ua) else bool(bias_ua) and self._bias.output_on()
+
+        probes = {"the laser is on": self._laser.emitting, "the bias is on": biased}
+        for index in self._shutters:
+            probes[f"{ATTENUATORS[index]}'s shutter is open"] = self._attenuators[
+                index
+            ].shutter_open
+        found = {}
+        for hazard, probe in probes.items():
+            try:
+                found[hazard] = probe()
+            except InstrumentError:
+                found[f"there is no answer on whether {hazard}"] = True
         return found
 
     def _check_power(self, meter_w: float, witness: str) -> None:
@@ -311,8 +317,9 @@ class Guard:
         start_ua, self._bias_ua = self._bias_ua, None
         if start_ua is None and not self._manual_bias:
             start_ua = self._bias.current_ua()
-            if start_ua and not self._bias.output_on():
-                start_ua = self._bias.set_current_ua(0.0)  # nothing flows, so nothing jumps
+            # With the output off nothing jumps, and from an unknown level there is no ramp.
+            if start_ua and (math.isnan(start_ua) or not self._bias.output_on()):
+                start_ua = self._bias.set_current_ua(0.0)
         if start_ua != target_ua:
             if start_ua is None or self._manual_bias:
                 self._bias.set_current_ua(target_ua)
@@ -335,13 +342,15 @@ class Guard:
 
 
 def _persist(job: Callable[[], object], tries: int, emergency: bool) -> str:
-    """Try a job until it works. Returns its last error."""
-    message = ""
-    for _ in range(tries):
+    """Try a job until it works. Returns its last error. In an emergency, Ctrl-C is no failure."""
+    errors: list[BaseException] = []
+    while len(errors) < 10 * tries and sum(isinstance(e, Exception) for e in errors) < tries:
         try:
             job()
-        except BaseException if emergency else Exception as error:  # noqa: B030
-            message = str(error) or repr(error)
+        except BaseException as error:
+            if not (emergency or isinstance(error, Exception)):
+                raise
+            errors.append(error)
         else:
             return ""
-    return message
+    return str(errors[-1]) or repr(errors[-1])

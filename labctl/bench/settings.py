@@ -158,6 +158,10 @@ def _with_twins(sections: Sections, settings: Settings) -> Sections:
             "bias_ua": _SIMULATED_BIAS_UA,
         },
         "optics": {"detector_ratio": _SIMULATED_RATIO[layout]},
+        "jitter": {
+            "laser_fwhm_ps": simulation.laser_pulse_fwhm_ps,
+            "tagger_fwhm_ps": simulation.tagger_jitter_fwhm_ps,
+        },
         "limits": {"max_bias_ua": _SIMULATED_MAX_BIAS_UA},
     }
     return sections | {name: keys | sections.get(name, {}) for name, keys in defaults.items()}

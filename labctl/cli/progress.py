@@ -10,6 +10,8 @@ from labctl.cli.common import console, say
 from labctl.results import duration
 
 if TYPE_CHECKING:
+    from rich.console import RenderableType
+
     from labctl.procedures.progress import Listener, Progress
 
 
@@ -46,7 +48,7 @@ class _Bar:
         with suppress(OSError):
             self._live.stop()
 
-    def __rich__(self) -> object:
+    def __rich__(self) -> "RenderableType":
         from rich.progress_bar import ProgressBar
         from rich.table import Table
 

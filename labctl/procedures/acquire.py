@@ -28,7 +28,7 @@ def set_thresholds(session: Session, thresholds_v: Sequence[float]) -> list[floa
 
 def confirm_alive(session: Session, threshold_v: float, expected_cps: float = 0.0) -> None:
     """A latch lasts until the bias is reset, so a detector that counts now did so throughout."""
-    session.tagger.set_threshold_v(1, threshold_v)
+    set_thresholds(session, [threshold_v])
     for duration_s in (0.01, 0.1, 1.0):
         count = int(session.tagger.count(duration_s)[0])
         if count >= 10:
@@ -90,3 +90,12 @@ def acquire_point(session: Session, reading: Pass, duration_s: float, label: str
     confirm_alive(session, session.readout.single_photon_v, point.at_least[0] / duration_s)
     check_point(session, point)
     return point
+
+
+def acquire(session: Session, duration_s: float) -> Point:
+    """In a step: record one period on every input, with the campaign's thresholds and windows.
+
+    The record gains the histograms and `clicks`. A latch or a lost sync makes it be taken again.
+    With more thresholds than inputs, the lowest ones are used.
+    """
+    return acquire_point(session, session.readout.passes[0], duration_s, session.bench.tape.key)

@@ -22,7 +22,10 @@ from labctl_drivers.errors import TransientError
 def check_same_instruments(bench: Bench, run: Run) -> None:
     for name, then in run.instruments.items():
         was, now = then["identity"], bench.identities[name]
-        if (was["model"], was["serial"]) != (now.model, now.serial):
+        # A model that tells no serial goes by its address, which `resume --bench` may change.
+        by_address = was["serial"].startswith("at ") and now.serial.startswith("at ")
+        mark = "firmware" if by_address else "serial"
+        if (was["model"], was[mark]) != (now.model, getattr(now, mark)):
             raise InputError(
                 f"{run.path} was begun with {was['model']} {was['serial']} as its {name}, but "
                 f"{now.model} {now.serial} is there now. Put it back, or start a new run."
@@ -45,6 +48,8 @@ def measure(
 
     outer, bench.relay.listener = bench.relay.listener, session.tell
     try:
+        for step in steps:
+            step.put_back(session)
         session.take(f"{folder}/start", partial(_start, session), label="sync and laser power")
         if settings.calibration.mode != "each_point":
             session.take(f"{folder}/curves", partial(_curves, session), label="attenuator curves")

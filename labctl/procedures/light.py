@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from statistics import fmean
 from typing import Any
 
 from labctl.analysis.attenuation import RELATIVE_PER_DB, Curve, split
@@ -15,7 +16,7 @@ from labctl.procedures.photometer import Photometer, Reading
 from labctl.procedures.stored import Stored
 
 _CLOSE_ENOUGH_DB = 0.02
-_TRIMS = 4
+_TRIMS = 8
 
 
 def stated_terms(stated: Uncertainty) -> list[Term]:
@@ -95,7 +96,7 @@ class Light:
             raise MeasurementError(
                 f"The bench cannot reach μ = {mu:g}: it can calibrate μ from "
                 f"{self._mu(sum(most_db)):.3g} to {self._mu(least_db):.3g}. Change μ or the "
-                "laser's power, or add a fixed attenuator in the detector's arm and measure K again."
+                "laser's power, or put a fixed attenuator in the detector's arm and remeasure K."
             )
         return split(total_db, most_db)
 
@@ -141,7 +142,10 @@ class Light:
         if linearity := self.photometer.linearity:
             powers_w = [self._full.shown_w * 10 ** (-db / 10) for db in (0, *setting.losses_db)]
             reference_w = self._settings.corrections.certificate_power_w
-            sigma = linearity.uncertainty(powers_w, (-2, 1, 1, 1), reference_w)
+            exponents = [-2, 1, 1, 1]
+            if entry:  # K was read on the same meter, against P_0
+                powers_w, exponents = [*powers_w, powers_w[0] * self.ratio], [-3, 1, 1, 1, 1]
+            sigma = linearity.uncertainty(powers_w, exponents, reference_w)
             terms.append(Term("linearity correction", sigma, "common", "its calibration"))
         return {
             "mu": self._mu(sum(setting.losses_db)) * level,
@@ -168,14 +172,18 @@ class Light:
 
     def _trim(self, index: int, wanted_db: float) -> tuple[float, float, float]:
         """Only the last attenuator has to hit its mark; the others need only be known."""
-        dial_db = self._rounded(index, wanted_db)
+        noise_db = self._settings.uncertainty.attenuator / RELATIVE_PER_DB
+        close_db = max(_CLOSE_ENOUGH_DB, 3 * noise_db) if index == 2 else 1.0
+        dial_db, errors_db = self._rounded(index, wanted_db), []
         for _ in range(_TRIMS):
             if not 0 < dial_db <= self._bench.guard.darkest[index]:
                 break
             loss_db, noise = calibrate.measure_loss(self.photometer, self._full, index, dial_db)
-            if abs(wanted_db - loss_db) <= (_CLOSE_ENOUGH_DB if index == 2 else 1.0):
+            if abs(wanted_db - loss_db) <= close_db:
                 return dial_db, loss_db, noise
-            dial_db = self._rounded(index, dial_db + wanted_db - loss_db)
+            # By the latest error alone, it would chase its own repeatability to and fro.
+            errors_db.append(loss_db - dial_db)
+            dial_db = self._rounded(index, wanted_db - fmean(errors_db[-3:]))
         raise MeasurementError(
             f"{ATTENUATORS[index]} does not settle at a loss of {wanted_db:.2f} dB. Check it with "
             "`labctl calibrate`, and check that the laser is steady."

@@ -22,6 +22,7 @@ class Pass:
 class Readout:
     passes: tuple[Pass, ...] = ()
     """More than one if there are more levels than inputs."""
+    dark_probability: float = 0.0
 
     @property
     def single_photon_v(self) -> float:

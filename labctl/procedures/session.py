@@ -30,6 +30,8 @@ class Session:
         self.bench, self.settings, self.tagger = bench, bench.settings, bench.tagger
         self.light = Light(bench, Stored.loads(writer.earlier.records["campaign"]["calibrations"]))
         self.forecast, self.sitting = forecast, writer.sitting
+        self.earlier = writer.earlier
+        """The run as earlier sittings left it."""
         self.bias_ua = self.settings.detector.bias_ua
         """The working point. A step may choose another for those that follow."""
         self.angles_deg: tuple[float, ...] = ()
@@ -55,7 +57,7 @@ class Session:
             raise InputError(f"{key} is taken twice, or inside another record. Give each its own.")
         self._taken.add(key)
         planned = not key.startswith("sittings/")
-        record, took_s = self._writer.earlier.records.get(key), None
+        record, took_s = self.earlier.records.get(key), None
         if record is None:
             self.tell("measuring", label or key)
             started_s = self.bench.clock.now_s()
@@ -82,6 +84,7 @@ class Session:
         bias_ua: float | None = None,
         continuous: bool = False,
         recalibrate: bool = True,
+        fibre: str = "detector",
     ) -> None:
         """Calibrate, and send μ photons in each period to the biased detector.
 
@@ -96,7 +99,7 @@ class Session:
             self._setting = self.light.find(mu)
         if self.bench.polarisation and self.angles_deg not in ((), self._turned_deg):
             self.turn(self.angles_deg)
-        self.bench.guard.expose(self._setting.dials_db, self._bias(bias_ua))
+        self.bench.guard.expose(self._setting.dials_db, self._bias(bias_ua), fibre=fibre)
         self._lit = self._setting, self.bench.clock.now_s(), self.light.photometer.laser_level()
 
     def darken(self, *, bias_ua: float | None = None, fibre: str = "detector") -> None:

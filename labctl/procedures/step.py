@@ -19,3 +19,5 @@ class Step:
     """The counting time of each of its records, for the forecast."""
     check: Callable[[Settings], None] = lambda settings: None
     """Refuses settings that are past the bench's limits, before anything is touched."""
+    put_back: Procedure = lambda session: None
+    """Before a sitting measures anything: has the operator undo what a stop left half done."""

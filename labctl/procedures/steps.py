@@ -12,7 +12,7 @@ from labctl.procedures.step import Procedure, Step
 
 _BUILT_IN = (*datasheet.STEPS, thresholds.STEP, sweep.STEP, *source.STEPS)
 _STEPS = {step.name: step for step in _BUILT_IN}
-_RESERVED = {*_STEPS, "campaign", "sittings", "log", "spoilt", "retaken", "results"}
+_RESERVED = {*_STEPS, "campaign", "sittings", "log", "spoilt", "retaken", "plan", "imported"}
 
 
 def step(name: str) -> Callable[[Procedure], Procedure]:

@@ -57,8 +57,8 @@ def _run(session: Session) -> None:
                 f"The count rate is not flat round the thresholds for {sloping} clicks, so pulses "
                 "may be put in the wrong class. Check thresholds.levels_v against a scan.",
             )
-    session.readout = Readout(tuple(passes))
-    session.take("thresholds/dark", partial(_dark, session), label="dark counts")
+    dark = session.take("thresholds/dark", partial(_dark, session), label="dark counts")
+    session.readout = Readout(tuple(passes), dark["dark_probability"])
 
 
 def _dwell_s(settings: Settings) -> float:

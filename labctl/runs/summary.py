@@ -10,12 +10,14 @@ from typing import Any, TypeVar
 from labctl.analysis.fit import Fit, fit_counts
 from labctl.errors import LabctlError
 from labctl.results import Notice, Result, Table, plain
-from labctl.runs import datasheet, source
+from labctl.runs import datasheet, imported, source
 from labctl.runs.run import Run
 
 _SHOWN_POINTS = 40
 
-STEP_ANALYSES: dict[str, Callable[[Run], Result]] = datasheet.ANALYSES | source.ANALYSES
+STEP_ANALYSES: dict[str, Callable[[Run], Result]] = (
+    datasheet.ANALYSES | source.ANALYSES | imported.ANALYSES
+)
 """For each step besides the sweep, what turns its records into a result."""
 
 T = TypeVar("T")

@@ -22,6 +22,8 @@ class Emulators:
         self, stage: Stage, devices: dict[str, Device], entries: dict[str, dict[str, Any]]
     ) -> None:
         self._stage, self._devices = stage, devices
+        self.world = stage.world
+        """What the emulators stand on. It can also be the operator."""
         self.entries = entries
         """For each section of a bench file, `driver` and its options."""
 

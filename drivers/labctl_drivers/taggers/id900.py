@@ -39,6 +39,9 @@ _HIRES_REMEDIES = {
 class Id900:
     """Every call states all the settings that it depends on, so no mode leaks into the next."""
 
+    fine_cabling = _SPEC.fine_cabling
+    """Known before connecting, so that a dry run can list the stop."""
+
     class Options(base.PulseOptions):
         address: str
         dialect: Literal["auto", "A", "B", "C"] = "auto"

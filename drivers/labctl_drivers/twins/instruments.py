@@ -142,6 +142,7 @@ class PowerMeter(Twin):
 
 class TimeTagger(Twin):
     FINE_BIN_PS = 2
+    fine_cabling = ""
 
     def __init__(self, name: str, world: World) -> None:
         super().__init__(name, world)
@@ -152,7 +153,7 @@ class TimeTagger(Twin):
         return {f"threshold{i}_v": float(v) for i, v in enumerate(self._thresholds_v, 1)}
 
     def spec(self) -> TaggerSpec:
-        return TaggerSpec(len(self._thresholds_v), bin_ps=100, max_bins=16384, max_threshold_v=2.0)
+        return TaggerSpec(len(self._thresholds_v), 100, 16384, 2.0, self.fine_cabling)
 
     def set_threshold_v(self, input_number: int, threshold_v: float) -> float:
         self._check("input", input_number, 1, len(self._thresholds_v))

@@ -14,13 +14,15 @@ from labctl.procedures.progress import Listener
 from labctl.procedures.sitting import begin_run, sit
 from labctl.procedures.steps import steps_of
 from labctl.procedures.stored import Stored
-from labctl.replay.player import Player, RecordingEnds
+from labctl.rerun.player import Player, RecordingEnds
 from labctl.runs.run import Run, label_of
 from labctl.runs.writer import reopen_run
 
 ASPECTS = ("thresholds", "mu", "counts", "fit")
 _ASPECT_OF = {"chosen_v": "thresholds", "thresholds_v": "thresholds", "window_starts": "thresholds"}
 _ASPECT_OF |= dict.fromkeys(("mu", "dials_db", "losses_db", "full_power_w"), "mu")
+_ASPECT_OF |= dict.fromkeys(("histograms", "clicks"), "counts")
+_WORKINGS = ("meter_", "laser_level", "answer")
 _FIT_TOLERANCE_SIGMAS = 0.02
 
 Difference = tuple[str, str]
@@ -57,7 +59,11 @@ def differences(run: Run, again: Run) -> Iterator[Difference]:
             continue
         for name, then in record.data.items():
             now = again.records[key].data.get(name)
-            if now is not None and (text := _difference(then, now)):
+            # How many readings were taken, and in what order, is the procedure's own affair.
+            workings = name.startswith(_WORKINGS) or np.shape(then) != np.shape(now)
+            if now is None or (workings and name not in _ASPECT_OF):
+                continue
+            if text := _difference(then, now):
                 yield _ASPECT_OF.get(name, "counts"), f"In {label_of(key)}, {name}{text}."
     if run.status == "complete" and again.status != "complete":
         yield "counts", "Today's procedure takes records that the run does not hold."

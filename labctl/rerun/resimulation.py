@@ -10,7 +10,7 @@ from labctl.analysis.staircase import find_steps
 from labctl.analysis.windows import window_bins
 from labctl.bench.settings import Overrides, Settings, build_settings
 from labctl.errors import InputError
-from labctl.replay.twin_settings import heights_between, on_twins
+from labctl.rerun.twin_settings import heights_between, on_twins
 from labctl.runs.run import Run
 
 

@@ -7,13 +7,14 @@ from typing import Any
 
 import numpy as np
 
-from labctl.bench.connect import build_world, check_entries, twin_bench
+from labctl.bench.connect import build_world, check_entries
 from labctl.bench.settings import Settings, build_settings
 from labctl.procedures import stored
 from labctl.procedures.progress import Progress
 from labctl.procedures.sitting import begin_run, sit
 from labctl.procedures.steps import steps_of
-from labctl.replay.twin_settings import heights_between, on_twins
+from labctl.rerun.twin_settings import heights_between, on_twins
+from labctl.rerun.understudies import understudy_bench
 from labctl.results import SIMULATED, Notice, Result, Table, duration, plain
 
 _TYPICAL_POWER_W = 1e-4
@@ -63,7 +64,7 @@ def rehearse(settings: Settings) -> Rehearsal:
     steps_of(settings)
     twins, warnings = _stand_in_settings(settings)
     world = build_world(twins)
-    bench = twin_bench(twins, world, like=settings)
+    bench = understudy_bench(twins, world, like=settings)
     steps, since_s = [RehearsedStep("start")], 0.0
 
     def follow(progress: Progress) -> None:
@@ -78,9 +79,11 @@ def rehearse(settings: Settings) -> Rehearsal:
             steps[-1].stops.append(progress.text)
 
     bench.relay.listener = lambda kind, text: follow(Progress(kind, text, 0.0))
-    with tempfile.TemporaryDirectory() as folder:
-        with begin_run(Path(folder, "dry-run.h5"), bench, stored.choose(bench)) as writer:
-            sit(bench, writer, steps_of(twins), follow)
+    with (
+        tempfile.TemporaryDirectory() as folder,
+        begin_run(Path(folder, "dry-run.h5"), bench, stored.choose(bench)) as writer,
+    ):
+        sit(bench, writer, steps_of(twins), follow)
     follow(Progress("end", "", 0.0))
     return Rehearsal(tuple(steps), tuple(warnings))
 

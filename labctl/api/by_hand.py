@@ -1,0 +1,60 @@
+"""Working a bench from Python, outside a campaign."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from labctl.bench.bench import Bench
+from labctl.bench.connect import connect
+from labctl.bench.safe import left_safe
+from labctl.bench.settings import Overrides, load_settings
+from labctl.bench.signals import catching_signals
+from labctl.disk import StrPath
+from labctl.errors import InputError
+from labctl.procedures import stored
+from labctl.procedures.light import Light
+from labctl_drivers.roles import Operator
+
+
+class OpenBench:
+    """A bench to work from Python. Light and bias keep within the bench file's limits."""
+
+    def __init__(self, bench: Bench) -> None:
+        self._bench, self._light = bench, Light(bench, stored.choose(bench))
+        self.tagger = bench.tagger
+        """The time tagger: `set_threshold_v`, `count`, `histogram` and so on."""
+        self.identities = bench.identities
+
+    def illuminate(self, mu: float, bias_ua: float | None = None) -> float:
+        """Calibrate, and light the biased detector. Returns the measured μ."""
+        if self._light.continuous is None:
+            self._light.start()
+            if self._bench.settings.calibration.mode != "each_point":
+                self._light.use_curves()
+        setting = self._light.find(mu)
+        self._bench.guard.expose(setting.dials_db, self._bias(bias_ua))
+        now = self._bench.clock.now_s(), self._light.photometer.laser_level()
+        self._light.photometer.hand_over()
+        return float(self._light.describe(setting, *now)["mu"])
+
+    def darken(self, bias_ua: float | None = None) -> None:
+        """Block the light, and bias the detector."""
+        self._bench.guard.darken(self._bias(bias_ua))
+
+    def _bias(self, bias_ua: float | None) -> float:
+        if (
+            bias_ua := self._bench.settings.detector.bias_ua if bias_ua is None else bias_ua
+        ) is None:
+            raise InputError("Give bias_ua, or set detector.bias_ua in the bench file.")
+        return bias_ua
+
+
+@contextmanager
+def open_bench(
+    bench: StrPath | None = None, *, overrides: Overrides = None, operator: Operator | None = None
+) -> Iterator[OpenBench]:
+    """Open a bench for a `with` block, after which it is safe. Nothing is stored."""
+    settings = load_settings(bench=bench, overrides=overrides)
+    with connect(settings, operator) as opened, catching_signals() as signals:
+        by_hand = OpenBench(opened)
+        with left_safe(opened, signals):
+            yield by_hand

@@ -1,0 +1,102 @@
+"""Whether a bench answers and is safe, and making it safe."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from labctl.bench.bench import Bench
+from labctl.bench.connect import connect
+from labctl.bench.safe import unsafe_text
+from labctl.bench.settings import Overrides, load_settings
+from labctl.bench.signals import catching_signals
+from labctl.disk import StrPath
+from labctl.results import SIMULATED, Notice, Result, Table, plain
+from labctl_drivers.errors import InstrumentError
+from labctl_drivers.roles import Identity, Operator
+
+
+@dataclass(frozen=True)
+class InstrumentCheck:
+    name: str
+    driver: str
+    ok: bool
+    identity: Identity | None
+    problems: list[str]
+    """Why it cannot be used, or if `ok`, what a campaign will have to set or refuse."""
+
+
+@dataclass(frozen=True)
+class BenchCheck(Result):
+    instruments: tuple[InstrumentCheck, ...]
+    safe: bool | None
+    """None if nothing is known to be wrong, but an instrument worked by hand must be looked at."""
+    hazards: tuple[str, ...]
+    warnings: tuple[Notice, ...]
+
+    @property
+    def ok(self) -> bool:
+        return self.safe is not False and all(instrument.ok for instrument in self.instruments)
+
+    def to_json(self) -> dict[str, Any]:
+        return dict(plain(vars(self)))
+
+    def tables(self) -> list[Table]:
+        rows = [
+            (
+                entry.name,
+                entry.driver,
+                f"{entry.identity.model} {entry.identity.serial}" if entry.identity else "-",
+                " ".join(["ok." if entry.ok else "FAILED.", *entry.problems]),
+            )
+            for entry in self.instruments
+        ]
+        verdict = {
+            True: "Safe: the laser is off, the shutters are shut and the bias is at zero.",
+            None: f"Check by eye whether {' or '.join(self.hazards)}.",
+            False: f"NOT SAFE: {'; '.join(self.hazards)}. Run `labctl safe`.",
+        }[self.safe]
+        return [
+            Table("Instruments", ("", "driver", "found", "state"), rows),
+            Table("Safety", ("",), [(verdict,)]),
+        ]
+
+
+def check(bench: StrPath | None = None, *, overrides: Overrides = None) -> BenchCheck:
+    """Try each instrument, and say whether the bench is safe now. Nothing is changed."""
+    with connect(load_settings(bench=bench, overrides=overrides), tolerant=True) as opened:
+        return _inspect(opened)
+
+
+def make_safe(
+    bench: StrPath | None = None, *, overrides: Overrides = None, operator: Operator | None = None
+) -> BenchCheck:
+    """Switch the laser off, shut the shutters and ramp the bias to zero, as after a kill.
+
+    An instrument that fails does not stop the others; `safe` and `warnings` tell of it.
+    """
+    settings = load_settings(bench=bench, overrides=overrides)
+    with connect(settings, operator, tolerant=True) as opened, catching_signals():
+        try:
+            failures = opened.guard.make_safe()
+        except BaseException:
+            opened.guard.make_safe(emergency=True)
+            raise
+        return _inspect(opened, failures)
+
+
+def _inspect(bench: Bench, failures: list[str] | None = None) -> BenchCheck:
+    entries = []
+    for name, entry in bench.settings.instruments.items():
+        try:
+            found = InstrumentCheck(
+                name, entry.driver, True, bench.identities[name], bench.problems(name)
+            )
+        except InstrumentError as error:
+            found = InstrumentCheck(name, entry.driver, False, None, [str(error)])
+        entries.append(found)
+    hazards = bench.guard.hazards()
+    present = [hazard for hazard, there in hazards.items() if there]
+    unknown = [hazard for hazard, there in hazards.items() if there is None]
+    warnings = [SIMULATED] * bench.settings.simulated
+    warnings += [Notice("not_safe", unsafe_text(failures))] if failures else []
+    safe = False if present or failures else None if unknown else True
+    return BenchCheck(tuple(entries), safe, tuple(present or failures or unknown), tuple(warnings))

@@ -1,0 +1,209 @@
+import signal
+import threading
+import time
+from contextlib import suppress
+from types import SimpleNamespace
+
+import pytest
+
+from labctl.bench.guard import ZERO
+from labctl.bench.signals import Interrupted, catching_signals, console_handler
+from labctl.errors import InputError, LabctlError, SafetyError
+from labctl.procedures.sitting import sit
+from labctl.procedures.steps import steps_of
+from labctl.procedures.stored import Stored
+from labctl_drivers.errors import InstrumentError, TransientError
+from tests.app.helpers import SHORT, Lab
+
+BRIEF = {
+    "simulation.pixel_efficiencies": [0.8],
+    "sweep.mu": [1],
+    "thresholds.levels_v": [0.05],
+    "thresholds.scan_mu": 1,
+    "calibration.readings": 2,
+    "limits.max_ramp_ua_per_s": 80,
+    "simulation.tagger_inputs": 1,
+    "optics.rate_hz": 1e8,
+}
+BENCHES = {
+    "tap": {},
+    "switch, no shutters": {
+        "optics.layout": "switch",
+        "simulation.attenuator_shutters": [False] * 3,
+    },
+}
+
+
+class Nowhere:
+    """A run file that keeps nothing, since these tests are about the bench."""
+
+    sitting = 1
+    earlier = SimpleNamespace(
+        records={"campaign": {"calibrations": Stored({}, "").dumps()}}, status="running"
+    )
+
+    def store(self, record, sync=True):
+        return type(record)(record.key, record.data, sitting=1)
+
+    def note(self, *arguments, **values):
+        pass
+
+    end = note
+
+
+def campaign(lab):
+    sit(lab.bench, Nowhere(), steps_of(lab.settings))
+
+
+def assert_never_at_risk(lab, *, ramped=True):
+    seen, limits = lab.world.exposure, lab.settings.limits
+    assert seen.biased_power_w <= limits.max_biased_power_w
+    assert seen.bias_ua <= limits.max_bias_ua
+    assert not seen.latches
+    assert not ramped or seen.ramp_ua_per_s <= limits.max_ramp_ua_per_s
+
+
+@pytest.mark.parametrize("fault", ["glitch", "interrupt", "dead"])
+@pytest.mark.parametrize("bench", BENCHES)
+def test_a_fault_at_any_call_never_harms_the_detector_and_ends_safe(bench, fault):
+    calls = []
+    campaign(Lab(BRIEF | BENCHES[bench], lambda *call: calls.append(call)))
+    assert len(calls) > 150
+    for index, (victim, method, _) in enumerate(calls):
+        count = iter(range(10**6))
+
+        def hook(name, *_, count=count, index=index, victim=victim):
+            number = next(count)
+            if fault == "dead" and number >= index and name == victim:
+                raise InstrumentError("dead")
+            if number == index:
+                raise TransientError("glitch") if fault == "glitch" else Interrupted(signal.SIGINT)
+
+        lab, error = Lab(BRIEF | BENCHES[bench], hook), None
+        try:
+            campaign(lab)
+        except (InstrumentError, LabctlError, Interrupted) as caught:
+            error = caught
+        where, world, dead = (index, victim, method), lab.world, victim * (fault == "dead")
+        assert_never_at_risk(lab)
+        assert error or fault == "glitch", where
+        assert not world.emitting or dead == "laser", where
+        assert world.bias_ua == 0 or dead == "bias", where
+        for number, blade in enumerate(world.filters, 1):
+            assert not (blade.has_shutter and blade.shutter_open) or dead == f"attenuator{number}"
+        if not lab.is_dark():
+            assert "MAY NOT BE SAFE" in "".join(error.__notes__), where
+
+
+def test_further_interrupts_and_a_failing_laser_do_not_stop_the_clean_up():
+    def hook(name, method, arguments):
+        if method == "histogram":
+            lab.hook = cleaning
+            raise KeyboardInterrupt
+
+    def cleaning(name, method, arguments):
+        if name == "laser":
+            raise InstrumentError("no answer")
+        if (name, method) not in interrupted:
+            interrupted.add((name, method))
+            raise KeyboardInterrupt
+
+    lab, interrupted = Lab(BRIEF, hook), set()
+    with pytest.raises(KeyboardInterrupt) as stop:
+        campaign(lab)
+    assert "switch the laser off (no answer)" in stop.value.__notes__[0]
+    assert lab.world.bias_ua == 0
+    assert not any(blade.shutter_open for blade in lab.world.filters)
+
+
+def test_a_bench_found_hot_is_brought_down_before_anything_moves():
+    lab = Lab(BRIEF)
+    lab.world.set_emitting(True)
+    bias = lab.bench.guard._bias
+    bias.set_output_on(True)
+    bias.set_current_ua(11)
+    lab.world.exposure.ramp_ua_per_s = 0
+    campaign(lab)
+    assert_never_at_risk(lab)
+    assert lab.is_dark()
+
+
+def test_a_stuck_shutter_is_found_by_the_meter_before_any_bias():
+    lab = Lab(BRIEF)
+    lab.world.filters[1].shutter_stuck = True
+    with pytest.raises(SafetyError, match="shutter of attenuator2"):
+        campaign(lab)
+    assert lab.world.exposure.bias_ua == 0
+
+
+@pytest.fixture(params=["tap", "switch", "manual"])
+def surveyed(request):
+    lab = Lab({"optics.layout": request.param})
+    lab.bench.guard.start_laser()
+    lab.bench.guard.survey(lab.settings.optics.detector_ratio)
+    return lab
+
+
+def test_the_guard_refuses_what_a_procedure_should_not_ask(surveyed):
+    guard = surveyed.bench.guard
+    with pytest.raises(SafetyError, match="max_biased_power_w"):
+        guard.expose((10, 10, 10), 10)
+    with pytest.raises(InputError, match="max_bias_ua"):
+        guard.expose((30, 30, 30), 13.1)
+    with pytest.raises(InputError, match="max_bias_ua"):
+        guard.darken(float("nan"))
+    guard.expose((30, 30, 30), 10)
+    guard.expose((50, 5, 35), 10)
+    guard.to_meter(ZERO)
+    assert surveyed.world.bias_ua == 0
+    assert_never_at_risk(surveyed)
+
+
+def test_a_filter_that_only_claims_to_have_moved_is_caught(surveyed):
+    surveyed.world.filters[0].move = lambda dial_db: None
+    with pytest.raises(SafetyError, match="By the meter"):
+        surveyed.bench.guard.expose((40, 20, 20), 10)
+    assert surveyed.world.exposure.bias_ua == 0
+
+
+def test_no_light_reaches_a_biased_detector_before_the_guard_has_measured_it():
+    with pytest.raises(SafetyError, match="not been measured"):
+        Lab().bench.guard.expose((60, 60, 60), 10)
+
+
+def test_a_signal_raises_once_and_waits_while_held():
+    before = signal.getsignal(signal.SIGTERM)
+    with catching_signals():
+        with pytest.raises(Interrupted) as stop:
+            signal.raise_signal(signal.SIGTERM)
+        signal.raise_signal(signal.SIGINT)
+    assert stop.value.exit_status == 128 + signal.SIGTERM
+    reached = []
+    with suppress(Interrupted), catching_signals() as signals:
+        signals.hold = True
+        signal.raise_signal(signal.SIGINT)
+        reached.append("end of the clean-up")
+    assert reached
+    assert signal.getsignal(signal.SIGTERM) == before
+
+
+def test_a_closed_console_stops_the_campaign_and_waits_for_the_clean_up():
+    finished, dark_when_killed = threading.Event(), []
+
+    def windows():
+        assert console_handler(finished)(2)
+        dark_when_killed.append(lab.is_dark())
+
+    def hook(name, method, arguments):
+        if method == "histogram":
+            lab.hook = None
+            closer.start()
+            for _ in range(500):
+                time.sleep(0.01)
+
+    closer, lab = threading.Thread(target=windows), Lab(SHORT, hook)
+    with pytest.raises(Interrupted):
+        campaign(lab)
+    finished.set()
+    closer.join()
+    assert dark_when_killed == [True]
