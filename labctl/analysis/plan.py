@@ -104,7 +104,7 @@ def _about_pixels(
             f"The precision cannot be reached for pixels {names}: no sweep of "
             f"{duration(conditions.time_limit_s)} with these thresholds and μ up to "
             f"{conditions.max_mu:g} tells them apart. The plan aims it at their joint share, any "
-            "other shares and the sum of squared shares, and P does not need more than that.",
+            "other shares and the sum of squared shares, on which P mainly rests.",
         )
     if dead:
         yield Notice(
@@ -126,11 +126,11 @@ def _missed(
     reached = shares.worst(conditions, visits)
     if len(shares.rows) == 1:
         reached = precision * goal.worst(conditions, visits)
-    outcome = (
-        f"The best plan reaches {100 * reached:.3g} %."
-        if reached > precision
-        else "The fit may not tell the most nearly equal pixels apart."
-    )
+    outcome = f"The best plan reaches {100 * reached:.3g} %."
+    if reached > 1:
+        outcome = "No plan gives an error below 100 %."
+    elif reached <= precision:
+        outcome = "The single shares reach it, but the closest pixels stay blurred."
     cause = "Ask for less, or raise the time limit or the largest μ."
     if goal.worst(replace(conditions, scatter=0.0), visits) <= 1:
         cause = "The scatter of μ sets this floor: lower it, or allow time for more repeats."

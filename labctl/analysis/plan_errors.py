@@ -12,6 +12,7 @@ from labctl.analysis.fit_data import FitData
 from labctl.analysis.likelihood import CROSSTALK, PIXELS, Mask, free_parameters
 from labctl.analysis.separability import covariance_root
 from labctl.detector import Array, pooling_matrix
+from labctl.errors import InputError
 
 # The fit tells two pixels apart at 6σ, and the measured gap may fall short of the true one.
 _GAP_SIGMAS = 8.0
@@ -89,6 +90,14 @@ class Goal:
 
     def worst(self, conditions: Conditions, visits: Sequence[Visit]) -> float:
         return float(self.excess(conditions, [visits]).max())
+
+
+def check_thresholds(thresholds: int, pixels: int) -> None:
+    if thresholds == 1 < pixels:
+        raise InputError(
+            "One threshold measures the total efficiency and says nothing of the shares, so no "
+            "precision can be planned for. Use at least two thresholds, or a list of μ."
+        )
 
 
 def fitted(parameters: Array) -> Mask:

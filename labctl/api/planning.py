@@ -12,7 +12,7 @@ import tomli_w
 from labctl.analysis.detector import Detector, checked_efficiencies
 from labctl.analysis.fit_data import PAPER_MU_SCATTER
 from labctl.analysis.plan import plan_sweep
-from labctl.analysis.plan_errors import Conditions
+from labctl.analysis.plan_errors import Conditions, check_thresholds
 from labctl.analysis.plan_result import Plan
 from labctl.bench.settings import FORMAT_VERSION
 from labctl.disk import StrPath, write_text
@@ -72,6 +72,7 @@ def plan(
     _check_range("The total efficiency", float(known.efficiencies.sum()), 1e-6, 1 + 1e-9)
     _check_range("The number of thresholds", thresholds, 1, known.pixels)
     _check_range("The number of inputs", inputs, -(-thresholds // _MOST_PASSES), 1024)
+    check_thresholds(thresholds, known.pixels)
 
     passes = tuple(level_groups(thresholds, inputs))
     result = plan_sweep(

@@ -8,7 +8,7 @@ from statistics import fmean
 from typing import Any
 
 from labctl.analysis.counts import Counts
-from labctl.analysis.plan_errors import Conditions, rounded
+from labctl.analysis.plan_errors import Conditions, check_thresholds, rounded
 from labctl.analysis.plan_next import Decision, Points, decide, first_look
 from labctl.bench.guard import check_light
 from labctl.bench.settings import Settings
@@ -21,6 +21,8 @@ from labctl.runs.point import Point
 
 def _check(settings: Settings) -> None:
     check_light(settings, settings.sweep.max_mu or max(mu for mu, _ in settings.sweep.points))
+    if settings.sweep.precision:
+        check_thresholds(settings.threshold_count, settings.detector.pixels)
 
 
 def _first_points(settings: Settings) -> Points:

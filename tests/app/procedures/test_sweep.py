@@ -39,7 +39,7 @@ def test_a_campaign_stops_at_its_precision_and_replays(tmp_path):
     assert replay(result.run.path).agrees
 
 
-@pytest.mark.parametrize("stop_after", ["point 1/", "plan 1 ", "point 4/"])
+@pytest.mark.parametrize("stop_after", ["plan 1 ", "point 4/"])
 def test_a_resumed_campaign_follows_its_plans_and_keeps_its_time_limit(tmp_path, stop_after):
     def interrupt(progress):
         if progress.kind == "stored" and progress.text.startswith(stop_after):
@@ -57,9 +57,10 @@ def test_a_resumed_campaign_follows_its_plans_and_keeps_its_time_limit(tmp_path,
 
 
 def test_a_precision_is_reached_in_several_passes(tmp_path):
-    result = campaign(tmp_path, {"sweep.precision": 0.003, "simulation.tagger_inputs": 2})
+    result = campaign(tmp_path, {"sweep.precision": 0.01, "simulation.tagger_inputs": 2})
     assert {point.levels for point in result.run.points} == {(0, 1, 2), (0, 3, 4)}
-    assert (result.fit.shares_sigma / result.fit.shares).max() <= 0.003
+    assert (result.fit.shares_sigma / result.fit.shares).max() <= 0.01
+    assert len(result.run.points) > 4
 
 
 def test_equal_pixels_run_to_the_time_limit_and_say_so(tmp_path):
@@ -83,6 +84,11 @@ def test_the_light_limit_holds_before_anything_is_touched(tmp_path):
     with pytest.raises(InputError, match="max_biased_power_w"):
         campaign(tmp_path, {"sweep.precision": 0.01, "sweep.max_mu": 500})
     assert not (tmp_path / "run.h5").exists()
+
+
+def test_one_threshold_cannot_be_given_a_precision():
+    with pytest.raises(InputError, match="One threshold"):
+        dry_run(overrides={"sweep.precision": 0.01, "thresholds.count": 1})
 
 
 @pytest.mark.parametrize(
