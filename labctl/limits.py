@@ -10,7 +10,7 @@ LIMITS = {
     "bins": 1_000_000,
     "channels": 1024,
     "imported files": 10_000,
-    "numbers in an export": 50_000_000,
+    "numbers in a POVM": 50_000_000,
     "bytes of time tags": 10**12,
     "rows": 2_000_000,
     "bytes in a table": 200_000_000,

@@ -78,7 +78,11 @@ def export(
     check_range("width_mm", width_mm, 50, 500)
     if max_photons is not None:
         check_photons(max_photons)
-    content = _with_photons(_content(source, table), max_photons)
+    content = _content(source, table)
+    if kind == "povm":
+        outcomes, size = content.needed_fit().p_matrix.shape
+        check_limit("numbers in a POVM", outcomes * (max_photons + 1 if max_photons else size) ** 2)
+    content = _with_photons(content, max_photons)
     writers = _DATA_FILES[kind](content) if kind in _DATA_FILES else _figures(content, width_mm)
     if unknown := [name for name in only or () if name not in writers]:
         raise InputError(f"There is no {unknown[0]!r} to write. Choose from {', '.join(writers)}.")
@@ -128,7 +132,6 @@ def _with_photons(content: Content, max_photons: int | None) -> Content:
     if (fit := content.fit) is None or max_photons in (None, fit.p_matrix.shape[1] - 1):
         return content
     assert max_photons is not None
-    check_limit("numbers in an export", (fit.pixels + 1) * (max_photons + 1))
     p_matrix, sigma = fit.detector.p_matrix(max_photons), fit.detector.p_matrix_sigma(max_photons)
     fit = replace(fit, p_matrix=p_matrix, p_matrix_sigma=sigma)
     return replace(content, fit=fit, run=content.run and replace(content.run, fit=fit))

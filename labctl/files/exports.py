@@ -16,7 +16,6 @@ from labctl.analysis.fit_result import Fit
 from labctl.disk import replacing, write_text
 from labctl.errors import InputError
 from labctl.files.counts_table import inert, write_counts
-from labctl.limits import check_limit
 from labctl.results import SIMULATED, Notice, plain
 from labctl.runs.imported import Acquisition, imported
 from labctl.runs.summary import RunResult
@@ -94,10 +93,8 @@ def mat_files(content: Content) -> Writers:
 
 def povm_files(content: Content) -> Writers:
     fit = content.needed_fit()
-    outcomes, size = fit.p_matrix.shape
-    check_limit("numbers in an export", outcomes * size**2)
     arrays: dict[str, Any] = {
-        "povm": fit.p_matrix[:, :, None] * np.eye(size),
+        "povm": fit.p_matrix[:, :, None] * np.eye(fit.p_matrix.shape[1]),
         "p_matrix": fit.p_matrix,
         "p_matrix_sigma": fit.p_matrix_sigma,
         "efficiencies": fit.efficiencies,

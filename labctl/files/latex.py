@@ -69,7 +69,7 @@ def latex_files(content: Content) -> Writers:
     end = r" \textbf{SIMULATED DATA.}" * content.simulated
     end += r" \textbf{The counts reject the pixel model.}" * fit.goodness.rejected
     largest = float(fit.p_matrix_sigma.max())
-    decimals = min(max(1 - math.floor(math.log10(largest)), 3), 6) if largest > 0 else 4
+    decimals = min(max(1 - math.floor(math.log10(largest)), 4), 6) if largest > 0 else 4
     meaning = "Probability $P_{nm}$ of $n$ clicks from $m$ photons"
     parts = [
         "\n".join(f"% Warning: {as_latex(warning.message)}" for warning in content.warnings),

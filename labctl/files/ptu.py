@@ -39,6 +39,9 @@ class _Decoder:
                 f"{self.inputs - 1}. It does not fit {header.path.name}."
             )
 
+    def finds_sync(self, block: Block) -> bool:
+        return self.sync_key is not None and bool((block.keys == self.sync_key).any())
+
     def where_photons(self, block: Block) -> Integers:
         is_photon = block.raw < self.layout.special_from
         if self.sync_key is not None and self.sync_key < self.inputs:
@@ -46,22 +49,28 @@ class _Decoder:
         return np.flatnonzero(is_photon)
 
     def photons(self, block: Block) -> Photons:
-        layout, places = self.layout, self.where_photons(block)
-        rows, times = block.keys.take(places), block.times.take(places)
+        layout = self.layout
         if layout.is_t3:
+            places = self.where_photons(block)
             delays = (block.raw.take(places) & (1 << layout.key_shift) - 1) >> layout.time_bits
-            return Photons(rows - layout.first_key, times, delays.astype(np.int64))
-        is_sync = block.keys == self.sync_key
-        syncs = np.flatnonzero(is_sync)
-        sync_times = np.concatenate([[self._latest_sync], block.times.take(syncs)])
-        # Among the photons and syncs alone, a photon's place less its number counts the syncs.
-        is_sync[places] = True
-        before = np.flatnonzero(block.keys.take(np.flatnonzero(is_sync)) != self.sync_key)
-        before -= np.arange(len(before))
-        delays = (times - sync_times.take(before)) // self._bin_ticks
-        photons = Photons(rows, before + self.syncs, delays)
-        self.syncs, self._latest_sync = self.syncs + len(syncs), int(sync_times[-1])
-        return photons
+            rows = block.keys.take(places).astype(np.int64) - layout.first_key
+            return Photons(rows, block.times(places), delays.astype(np.int64))
+        return self.after_syncs(block)[0]
+
+    def after_syncs(self, block: Block) -> tuple[Photons, Integers]:
+        """For T2, where most records are syncs. Also gives the keys of those that are not."""
+        others = np.flatnonzero(block.keys != self.sync_key)
+        keys = block.keys.take(others).astype(np.int64)
+        syncs_before = others - np.arange(len(others))
+        # The sync of a run of other records stands just before its first.
+        starts_run = np.diff(syncs_before, prepend=0) > 0
+        sync_times = np.append(self._latest_sync, block.times(others.compress(starts_run) - 1))
+        lit = np.flatnonzero(keys < self.inputs)
+        delays = block.times(others.take(lit)) - sync_times.take(starts_run.cumsum().take(lit))
+        pulses = syncs_before.take(lit) + self.syncs
+        self.syncs += len(block.raw) - len(others)
+        self._latest_sync = block.end if block.keys[-1] == self.sync_key else int(sync_times[-1])
+        return Photons(keys.take(lit), pulses, delays // self._bin_ticks), keys
 
 
 def read_ptu(
@@ -98,22 +107,21 @@ def _scan(header: Header, decoder: _Decoder, listener: Listener) -> tuple[Acquis
     overflows, done, first, last_lit = 0, 0, None, None
     gaps, latest = np.full(decoder.inputs, -1), np.full(decoder.inputs, -1)
     for block in blocks(header, listener):
-        np.add.at(table.reshape(-1), (block.raw >> layout.time_bits).astype(np.intp), 1)
         overflows += len(block.overflows)
-        if not layout.is_t3 and decoder.sync_key is not None and table[decoder.sync_key, 0]:
-            photons = decoder.photons(block)
+        if not layout.is_t3 and (decoder.syncs or decoder.finds_sync(block)):
+            photons, cells = decoder.after_syncs(block)
             delays.add(photons.row, photons.delay)
-        elif not layout.is_t3 and done < GAP_RECORDS:
-            _narrow_gaps(block, decoder.where_photons(block), gaps, latest)
+        else:
+            cells = (block.raw >> layout.time_bits).astype(np.int64)
+            if not layout.is_t3 and done < GAP_RECORDS:
+                _narrow_gaps(block, decoder.where_photons(block), gaps, latest)
+        np.add.at(table.reshape(-1), cells, 1)
         if _has_photon(block, decoder):
             last_lit = block
-            first = int(block.times[decoder.where_photons(block)[0]]) if first is None else first
+            first = int(block.times(decoder.where_photons(block))[0]) if first is None else first
         done += len(block.raw)
 
-    totals = table.sum(axis=1)
-    syncs = 0 if decoder.sync_key is None else int(totals[decoder.sync_key])
-    if decoder.sync_key is not None:
-        totals[decoder.sync_key] = 0
+    totals, syncs = table.sum(axis=1), decoder.syncs
     if totals[: layout.first_key].any():
         raise InputError(
             f"{header.path.name} is damaged: it has photons on no input. Copy it again."
@@ -125,7 +133,7 @@ def _scan(header: Header, decoder: _Decoder, listener: Listener) -> tuple[Acquis
     if layout.is_t3:
         bins = int(np.flatnonzero(table[rows].any(axis=0)).max(initial=0)) + 1
         histograms = table[rows, :bins].copy()
-    last = int(last_lit.times[decoder.where_photons(last_lit)[-1]]) if last_lit else None
+    last = int(last_lit.times(decoder.where_photons(last_lit))[-1]) if last_lit else None
     first, last = (
         ticks if ticks is None or layout.is_t3 else _picoseconds(ticks, header)
         for ticks in (first, last)
@@ -150,7 +158,7 @@ def _scan(header: Header, decoder: _Decoder, listener: Listener) -> tuple[Acquis
         photon_unit="sync counts" if layout.is_t3 else "ps",
         smallest_gaps_ps=gaps_ps if histograms is None else None,
     )
-    return acquisition, int(block.times[-1])
+    return acquisition, block.end
 
 
 def _has_photon(block: Block, decoder: _Decoder) -> bool:
@@ -159,9 +167,9 @@ def _has_photon(block: Block, decoder: _Decoder) -> bool:
 
 
 def _narrow_gaps(block: Block, places: Integers, gaps: Integers, latest: Integers) -> None:
-    keys, times = block.keys[places], block.times[places]
+    keys, times = block.keys[places], block.times(places)
     for key in np.flatnonzero(np.bincount(keys)):
-        own = np.concatenate([latest[key : key + 1], times[keys == key]])
+        own = np.concatenate([latest[key : key + 1], times.compress(keys == key)])
         gap = smallest_gap(own[own >= 0])
         gaps[key], latest[key] = gap if gaps[key] < 0 else min(gap, gaps[key]), own[-1]
 

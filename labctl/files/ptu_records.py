@@ -20,7 +20,7 @@ from labctl.limits import LIMITS, check_limit
 from labctl.runs.imported import Integers
 
 MARK = b"PQTTTR\0\0"
-BLOCK_RECORDS = 1 << 16  # small enough for the processor's cache
+BLOCK_RECORDS = 1 << 17  # small enough for the processor's cache
 
 _TAG = struct.Struct("<32siI8s")
 _INTEGER, _DOUBLE = 0x10000008, 0x20000008
@@ -107,20 +107,26 @@ class Block:
         return np.asarray(np.maximum(wraps, 1), np.int64) * self.layout.wrap
 
     @cached_property
-    def keys(self) -> Integers:
-        return (self.raw >> self.layout.key_shift).astype(np.int64)
+    def keys(self) -> NDArray[np.uint32]:
+        return self.raw >> np.uint32(self.layout.key_shift)
 
     @cached_property
-    def times(self) -> Integers:
-        """Of every record, in ticks."""
-        fields = self.raw & (1 << self.layout.time_bits) - 1
-        fields[self.overflows] = 0
-        times = np.zeros(len(fields), np.int64)
-        times[self.overflows] = self.steps
-        times[0] += self.base
-        times.cumsum(out=times)
-        times += fields
-        return times
+    def wrapped(self) -> Integers:
+        """What overflows have added before each record, and after the last."""
+        added = np.cumsum(np.concatenate([[self.base], self.steps]))
+        return np.repeat(added, np.diff(self.overflows, prepend=-1, append=len(self.raw)))
+
+    def times(self, places: Integers) -> Integers:
+        """In ticks, of records that are not overflows."""
+        return self.wrapped.take(places) + (
+            self.raw.take(places) & (1 << self.layout.time_bits) - 1
+        )
+
+    @property
+    def end(self) -> int:
+        """The time of the last record."""
+        last = len(self.raw) - 1
+        return int(self.wrapped[-1] if last in self.overflows else self.times(np.array([last]))[0])
 
 
 def read_header(path: Path) -> Header:
