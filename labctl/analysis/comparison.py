@@ -6,13 +6,17 @@ from dataclasses import dataclass
 from statistics import NormalDist
 from typing import Any
 
+import numpy as np
+from numpy.typing import NDArray
+
 from labctl.analysis.fit import Fit
 from labctl.results import SIMULATED, Notice, Result, Table, plain, with_sigma
 
 FALSE_ALARMS = 0.01
 """The chance that equal detectors show any significant difference, however many are tested."""
-TOTAL = "total efficiency"
 
+_TOTAL, _SQUARES, _DARK = "total efficiency", "sum of squared shares", "dark count rate"
+_UNITS = {_SQUARES: (1, ""), _DARK: (1, "per s")}
 _LEAST_SIGMAS = 3.0
 _SHOWN_DIFFERENCES = 60
 
@@ -53,7 +57,7 @@ class Difference:
 
     @property
     def text(self) -> str:
-        scale, unit = (1, "per s") if self.quantity.startswith("dark") else (100, "% points")
+        scale, unit = _UNITS.get(self.quantity, (100, "% points"))
         text = with_sigma(scale * self.value, scale * self.sigma, unit)
         return text.replace("-", "−") if self.value < 0 else f"+{text}"
 
@@ -96,7 +100,7 @@ class Comparison(Result):
             f"any of these {len(shown):,} tests with a chance of {100 * FALSE_ALARMS:g} % at most."
         ]
         if len(shown) > _SHOWN_DIFFERENCES:
-            shown = tuple(d for d in shown if d.significant or d.quantity == TOTAL)
+            shown = tuple(d for d in shown if d.significant or d.quantity == _TOTAL)
             notes.append("Only totals and significant differences are shown; --json gives all.")
         if same := [e.label for e in self.entries[1:] if e.shares_meter(first)]:
             notes.append(
@@ -137,7 +141,7 @@ def compare(entries: Sequence[Entry], warnings: Sequence[Notice] = ()) -> Compar
     for entry in entries[1:]:
         if entry.fit.pixels != first.fit.pixels:
             reason = "they have different numbers of pixels"
-        elif _blurred(first.fit) | _blurred(entry.fit):
+        elif first.fit.inseparable_pixels or entry.fit.inseparable_pixels:
             reason = "a pixel that cannot be told from its neighbour has no share of its own"
         else:
             continue
@@ -164,18 +168,19 @@ def _differences(first: Entry, second: Entry) -> Iterator[tuple[str, float, floa
     # One meter scales both totals alike, and so only scales their difference.
     meters = theirs - ours if first.shares_meter(second) else math.hypot(ours, theirs)
     change = fits[1].total_efficiency - fits[0].total_efficiency
-    yield TOTAL, change, math.hypot(first.own_sigma, second.own_sigma, meters)
+    yield _TOTAL, change, math.hypot(first.own_sigma, second.own_sigma, meters)
     if min(fit.pixels for fit in fits) > 1:
         squares = [(fit.sum_squared_shares, fit.sum_squared_shares_sigma) for fit in fits]
-        yield "sum of squared shares", *apart(*squares)
+        yield _SQUARES, *apart(*squares)
         if fits[0].pixels == fits[1].pixels:
-            for i in sorted(set(range(fits[0].pixels)) - _blurred(fits[0]) - _blurred(fits[1])):
+            for i in np.flatnonzero(~(inseparable(fits[0]) | inseparable(fits[1]))):
                 shares = [(fit.shares[i], fit.shares_sigma[i]) for fit in fits]
                 yield f"share of pixel {i + 1}", *apart(*shares)
         yield "crosstalk", *apart(*[(fit.crosstalk.value, fit.crosstalk.sigma) for fit in fits])
     if first.dark_cps and second.dark_cps:
-        yield "dark count rate", *apart(first.dark_cps, second.dark_cps)
+        yield _DARK, *apart(first.dark_cps, second.dark_cps)
 
 
-def _blurred(fit: Fit) -> set[int]:
-    return {index for group in fit.inseparable_pixels for index in group}
+def inseparable(fit: Fit) -> NDArray[np.bool_]:
+    """For each pixel, whether the counts cannot tell it from a neighbour."""
+    return np.isin(range(fit.pixels), [i for group in fit.inseparable_pixels for i in group])

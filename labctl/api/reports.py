@@ -7,7 +7,8 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from labctl.analysis.comparison import Comparison
-from labctl.analysis.fit import Fit, fit_counts
+from labctl.analysis.fit import Fit
+from labctl.api.fitting import fit
 from labctl.api.sources import is_run, load_counts
 from labctl.disk import StrPath
 from labctl.errors import InputError
@@ -48,6 +49,9 @@ def write_report(
     *sources: Source,
     out: StrPath | None = None,
     table: TableOptions | None = None,
+    pixels: int | None = None,
+    mu_uncertainty: float | None = None,
+    mu_scatter: float | None = None,
     same_meter: bool | None = None,
 ) -> Report:
     """Write one HTML file: the report of a source, or a comparison of several with the first.
@@ -57,6 +61,8 @@ def write_report(
         out: The file, which may replace an earlier report and nothing else. Without one: the
             source's name ending in `.html`, or `comparison.html` in this folder.
         table: How to read a table that leaves something open.
+        pixels: As for `fit`, like `mu_uncertainty` and `mu_scatter`. They are for counts tables
+            only: a run or a fit brings its own.
         same_meter: Whether one meter, whose error then cancels, gave the μ of every source.
             None goes by the serial numbers in the runs.
     """
@@ -68,7 +74,14 @@ def write_report(
         raise InputError("There is nothing to report on. Give a run or a counts table.")
     path = _default_path(sources) if out is None else Path(out)
     check_replaceable(path)
-    results = [_analysed(source, table) for source in sources]
+    given = {"pixels": pixels, "mu_uncertainty": mu_uncertainty, "mu_scatter": mu_scatter}
+    options = {name: value for name, value in given.items() if value is not None}
+    if options and not any(map(_is_table, sources)):
+        raise InputError(
+            f"{' and '.join(options)} can be given only for a counts table. A run brings its own; "
+            "`labctl fit` tries other values on it."
+        )
+    results = [_analysed(source, table, **options) for source in sources]
     if len(results) == 1:
         result, comparison = results[0], None
         title = title_of(result if isinstance(result, Fit) else result.run)
@@ -113,7 +126,11 @@ def watch(run: StrPath, port: int = 0) -> Iterator[str]:
         yield url
 
 
-def _analysed(source: Source, table: TableOptions | None) -> RunResult | Fit:
+def _is_table(source: Source) -> bool:
+    return not (isinstance(source, Run | RunResult | Fit) or is_run(source))
+
+
+def _analysed(source: Source, table: TableOptions | None, **options: Any) -> RunResult | Fit:
     if isinstance(source, RunResult | Fit):
         return source
     if isinstance(source, Run):
@@ -121,7 +138,7 @@ def _analysed(source: Source, table: TableOptions | None) -> RunResult | Fit:
     if is_run(source):
         return summarise(load_run(source))
     counts = load_counts(source, table)
-    return fit_counts(replace(counts, name=counts.name or Path(source).name))
+    return fit(replace(counts, name=counts.name or Path(source).name), **options)
 
 
 def _default_path(sources: tuple[Source, ...]) -> Path:

@@ -22,6 +22,15 @@ def report(
     out: Annotated[
         Path | None, typer.Option(help="The HTML file. It replaces only an earlier report.")
     ] = None,
+    pixels: Annotated[
+        int | None, typer.Option(help="A table's number of pixels, if more than its thresholds.")
+    ] = None,
+    mu_uncertainty: Annotated[
+        float | None, typer.Option(help="Error that every mu of a table shares, as a fraction.")
+    ] = None,
+    mu_scatter: Annotated[
+        float | None, typer.Option(help="Error that is new at each mu of a table, as a fraction.")
+    ] = None,
     same_meter: Annotated[
         bool | None,
         typer.Option(
@@ -35,7 +44,16 @@ def report(
     """Write the HTML report of a run or a counts table, or compare several."""
     from labctl.api.reports import write_report
 
-    emit(write_report(*files, out=out, table=table, same_meter=same_meter), as_json)
+    result = write_report(
+        *files,
+        out=out,
+        table=table,
+        pixels=pixels,
+        mu_uncertainty=mu_uncertainty,
+        mu_scatter=mu_scatter,
+        same_meter=same_meter,
+    )
+    emit(result, as_json)
 
 
 def watch(

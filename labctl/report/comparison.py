@@ -11,7 +11,7 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from labctl.analysis.comparison import Comparison, Entry, compare
+from labctl.analysis.comparison import Comparison, Entry, compare, inseparable
 from labctl.analysis.detector import percent
 from labctl.analysis.fit import Fit
 from labctl.errors import InputError
@@ -74,10 +74,9 @@ def _entry(label: str, result: RunResult | Fit, same_meter: bool | None) -> Entr
             f"{run.path} has no fit to compare (status: {run.status}). Leave it out; a report of "
             "it alone shows what it holds."
         )
-    # Without a budget, nothing is known of the common error but that it is mostly the meter's.
-    uncertainty = fit.mu_uncertainty
-    if run.budget:
-        uncertainty = sum(term.relative for term in run.budget.terms if term.name == "meter")
+    # A common error that is not itemised, as in a table or an import, counts as the meter's.
+    terms = run.budget.terms if run.budget else ()
+    uncertainty = next((t.relative for t in terms if t.name == "meter"), fit.mu_uncertainty)
     dark_cps = None
     if dark := run.records.get("thresholds/dark"):
         dark_cps = dark["dark_cps"], math.sqrt(max(dark["dark_counts"], 1)) / dark["duration_s"]
@@ -142,7 +141,7 @@ def _shares(entries: Sequence[Entry]) -> list[Table]:
     pixels = max(entry.fit.pixels for entry in entries)
     grid = [["", *(f"pixel {n}" for n in range(1, pixels + 1))]]
     for entry in entries:
-        fit, blurred = entry.fit, _blurred(entry.fit)
+        fit, blurred = entry.fit, inseparable(entry.fit)
         cells = map(percent, fit.shares, fit.shares_sigma)
         row = [cell + " *" * bool(flag) for cell, flag in zip(cells, blurred, strict=True)]
         grid.append([entry.label, *row, *["-"] * (pixels - fit.pixels)])
@@ -151,10 +150,6 @@ def _shares(entries: Sequence[Entry]) -> list[Table]:
     doubt = any(entry.fit.inseparable_pixels for entry in entries)
     note = "* Not separable from a neighbour: do not quote this value alone." * doubt
     return [Table("Shares, in ascending order", grid[0], grid[1:], note)] * (pixels > 1)
-
-
-def _blurred(fit: Fit) -> Any:
-    return np.isin(range(fit.pixels), [i for group in fit.inseparable_pixels for i in group])
 
 
 def _draw_totals(entries: Sequence[Entry], figure: Figure) -> None:
@@ -176,11 +171,11 @@ def _draw_shares(entries: Sequence[Entry], figure: Figure) -> None:
     for place, entry in enumerate(entries):
         fit, shade = entry.fit, colour(place + 1, len(entries))
         numbers = np.arange(1, fit.pixels + 1) + 0.6 * ((place + 0.5) / len(entries) - 0.5)
-        shares, blurred = 100 * fit.shares, _blurred(fit)
+        shares, blurred = 100 * fit.shares, inseparable(fit)
         look: dict[str, Any] = {"color": shade, "elinewidth": 0.8, "label": entry.label}
         axes.errorbar(numbers, shares, 100 * fit.shares_sigma, fmt="o", **look)
         axes.plot(numbers[blurred], shares[blurred], "o", color=shade, mfc="white", zorder=3)
     if len(entries) <= len(PALETTE):
-        axes.legend(loc="upper left", ncols=4)
+        axes.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=len(entries), borderaxespad=0)
     axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
     axes.set(xlabel="Pixel, in ascending order", ylabel="Share (%)", ylim=(0, None))

@@ -82,7 +82,10 @@ def figure(plot: Plot, *, simulated: bool, width_in: float = 4.6) -> Figure:
         if simulated:
             # In a strip of its own, where it hides no data and no data hide it.
             drawn.set_size_inches(width_in, height_in + 0.15)
-            drawn.set_layout_engine("constrained", rect=(0, 0, 1, height_in / (height_in + 0.15)))
+            below = (0, 0, 1, height_in / (height_in + 0.15))
+            drawn.set_layout_engine("constrained", rect=below)
+            for legend in drawn.legends:
+                legend.set_bbox_to_anchor(below)
             mark: dict[str, Any] = {"color": ALARM, "size": 7, "weight": "bold"}
             drawn.text(0.99, 0.99, "SIMULATED DATA", ha="right", va="top", **mark)
         return drawn

@@ -10,6 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
+from labctl.analysis.comparison import inseparable
 from labctl.analysis.fit import Fit
 from labctl.analysis.sample_checks import SampleFit
 from labctl.detector import Array, click_distribution
@@ -31,8 +32,13 @@ def pixel_plot(fit: Fit) -> Plot:
     return Plot("pixels", caption, partial(_draw_pixels, fit))
 
 
+def filled_rows(fit: Fit) -> int:
+    """How many rows of P there are before all round to zero, as with more clicks than photons."""
+    return int(np.flatnonzero(fit.p_matrix.max(axis=1) >= 5e-5)[-1]) + 1
+
+
 def matrix_plots(fit: Fit) -> list[Plot]:
-    rows = int(np.flatnonzero(fit.p_matrix.max(axis=1) >= 5e-5)[-1]) + 1
+    rows = filled_rows(fit)
     aspect = min(0.2 + 0.07 * max(rows, 5), 0.8)
     values = partial(_draw_matrix, fit.p_matrix[:rows], "P(n | m) (%)", "Blues")
     errors = partial(_draw_matrix, fit.p_matrix_sigma[:rows], "σ of P(n | m) (% points)", "Oranges")
@@ -45,11 +51,12 @@ def matrix_plots(fit: Fit) -> list[Plot]:
 
 def click_plot(fit: Fit) -> Plot:
     caption = (
-        "Measured click probabilities (points) and the fitted model (lines). Below: the residuals "
-        "at each fitted μ, with ±2 σ shaded. A class with no counts shows only as a residual."
+        "Measured click probabilities with their counting errors, and the fitted model (lines). "
+        "Below: the residuals at each fitted μ, with ±2 σ shaded. A class with no counts shows "
+        "only as a residual."
     )
     if any(high - low > 1 and not top for low, high, top in _classes(fit)):
-        caption += " Open grey points are classes that pool several click numbers."
+        caption += " Grey points on dotted lines are classes that pool several click numbers."
     if any(not sample.mu for sample in fit.samples):
         caption += " Samples at μ = 0 are fitted but not drawn."
     return Plot("clicks", caption, partial(_draw_clicks, fit), 0.95)
@@ -77,7 +84,7 @@ def agreement_plots(fit: Fit) -> list[Plot]:
 def _draw_pixels(fit: Fit, figure: Figure) -> None:
     axes, numbers = figure.subplots(), np.arange(1, fit.pixels + 1)
     heights, errors = 100 * fit.efficiencies, 100 * fit.efficiencies_sigma
-    blurred = np.isin(numbers - 1, [i for group in fit.inseparable_pixels for i in group])
+    blurred = inseparable(fit)
     axes.bar(numbers[~blurred], heights[~blurred], 0.7, color="#8dbfdd")
     axes.bar(numbers[blurred], heights[blurred], 0.7, color="#d5e6f1", hatch="////", ec="#8dbfdd")
     axes.errorbar(numbers, heights, errors, fmt="none", color=INK, elinewidth=0.8)
@@ -111,14 +118,14 @@ def _draw_matrix(matrix: Array, title: str, colours: str, figure: Figure) -> Non
     axes.spines[:].set_visible(False)
 
 
-def _classes(fit: Fit) -> dict[tuple[int, int, bool], list[tuple[float, Any, Any]]]:
-    """Rows of μ, probability and residual, by (least, beyond, whether the last class)."""
+def _classes(fit: Fit) -> dict[tuple[int, int, bool], list[tuple[float, Any, Any, int]]]:
+    """Rows of μ, probability, residual and pulses, by the clicks of a class and if it is top."""
     found = defaultdict(list)
     top = max(sample.levels[-1] for sample in fit.samples)
     for sample in (sample for sample in fit.samples if sample.mu > 0):
         ends = [*sample.levels[1:], fit.pixels + 1]
         for i, (low, high) in enumerate(zip(sample.levels, ends, strict=True)):
-            row = sample.mu, sample.observed[i], sample.residuals[i]
+            row = sample.mu, sample.observed[i], sample.residuals[i], sample.pulses
             found[low, high, low == top].append(row)
     return dict(sorted(found.items()))
 
@@ -134,24 +141,33 @@ def _draw_clicks(fit: Fit, figure: Figure) -> None:
     for index, ((low, high, last), rows) in enumerate(classes.items()):
         pooled = high - low > 1 and not last
         shade = GREY if pooled else colour(low, top)
-        look: dict[str, Any] = {"color": shade, "mfc": "none" if pooled else shade, "mew": 0.6}
-        look |= {"ms": 2 if len(everything) < 10 * _CROWD else 1, "mew": 0} if crowded else {}
+        look: dict[str, Any] = {"color": shade, "mfc": "none" if pooled else shade, "mew": 0.8}
+        look |= (
+            {"ms": 2 if len(everything) < 30 * _CROWD else 1, "mew": 0, "mfc": shade}
+            if crowded
+            else {}
+        )
         look |= {"rasterized": crowded, "zorder": 2 if pooled else 3}
-        mu, observed, residuals = rows.T
+        mu, observed, residuals, pulses = rows.T
         if not index % every:
             curve = model[:, low:high].sum(axis=1)
             upper.plot(grid, curve, ":" if pooled else "-", color=shade, linewidth=0.8)
         upper.plot(mu[observed > 0], observed[observed > 0], "o", **look)
+        if not crowded:
+            # The root of a count has an error of one half, down to a single count.
+            ends = [(np.sqrt(observed * pulses) + half) ** 2 / pulses for half in (-0.5, 0.5)]
+            upper.vlines(mu, *np.where(observed > 0, ends, np.nan), color=shade, linewidth=0.8)
         lower.plot(mu, residuals, "o", **look)
         if not pooled:
             labels[low] = f"≥{low}" if high - low > 1 else str(low)
     least = everything[everything[:, 1] > 0, 1].min()
     upper.set(xscale="log", yscale="log", ylabel="Probability per pulse")
-    upper.set(xlim=grid[[0, -1]], ylim=(least / 3, 1.6))
+    upper.set(xlim=grid[[0, -1]], ylim=(least / 5, 1.6))
     click_legend(upper, labels, top, "Clicks", marker="o")
     reach = max(3.5, 1.15 * np.abs(everything[:, 2]).max())
     lower.axhspan(-2, 2, color=_BAND, linewidth=0, zorder=0)
     lower.axhline(0, color=GREY, linewidth=0.6)
+    lower.yaxis.set_major_locator(MaxNLocator(4, steps=(1, 2, 5, 10), integer=True))
     lower.set(xlabel=_MU, ylabel="Residual (σ)", ylim=(-reach, reach))
     figure.align_ylabels()
 
@@ -168,7 +184,8 @@ def _totals(axes: Axes, places: Sequence[float], samples: Sequence[SampleFit]) -
 
 
 def _draw_agreement(fit: Fit, samples: Sequence[SampleFit], figure: Figure) -> None:
-    alone = [s for s in fit.samples if s.efficiencies is not None] if fit.pixels > 1 else []
+    separable = fit.pixels > 1 and not fit.inseparable_pixels
+    alone = [s for s in fit.samples if separable and s.efficiencies is not None]
     panels = figure.subplots(1 + bool(alone), sharex=True, squeeze=False)[:, 0]
     total, sigma = 100 * fit.total_efficiency, 100 * fit.total_efficiency_statistical_sigma
     panels[0].axhspan(total - sigma, total + sigma, color=_BAND, linewidth=0, zorder=0)

@@ -8,9 +8,10 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from labctl.analysis.staircase import find_steps
 from labctl.analysis.windows import window_bins
 from labctl.detector import Array
-from labctl.report.drawing import GREY, INK, PALETTE, colour
+from labctl.report.drawing import GREY, PALETTE, colour
 from labctl.report.legends import click_legend
 from labctl.report.section import Plot
 from labctl.runs.record import Record
@@ -19,14 +20,23 @@ _MOST_BINS = 2000
 _MOST_LABELS = 10
 
 
-def staircase_plot(scan: Record) -> Plot:
+def staircase_plots(scan: Record) -> list[Plot]:
+    """A failed scan is drawn on a linear scale too, where too much light shows."""
     light = f" at μ = {scan['mu']:.3g}" if "mu" in scan.data else ""
-    caption = f"Count rate against threshold{light}. " + (
-        "Each dashed line is a chosen threshold, in the middle of its shaded step."
-        if "chosen_v" in scan.data
-        else "No thresholds could be chosen from this scan: it needs a flat step for each pixel."
+    caption = f"Count rate against threshold{light}. "
+    draw = partial(_draw_staircase, scan)
+    if "chosen_v" in scan.data:
+        caption += "Each dashed line is a chosen threshold, in the middle of its shaded step."
+        return [Plot("staircase", caption, partial(draw, logarithmic=True), 0.66)]
+    caption += "This scan FAILED. The steps that were found on input 1 are shaded and numbered."
+    advice = (
+        "The same on a linear scale. With too much light the first steps merge at one count per "
+        "pulse; with too little the last are missing."
     )
-    return Plot("staircase", caption, partial(_draw_staircase, scan), 0.66)
+    return [
+        Plot("staircase", caption, partial(draw, logarithmic=True), 0.66),
+        Plot("staircase_linear", advice, partial(draw, logarithmic=False), 0.66),
+    ]
 
 
 def histogram_plots(records: Sequence[Record], what: str, prefix: str = "") -> list[Plot]:
@@ -39,29 +49,35 @@ def histogram_plots(records: Sequence[Record], what: str, prefix: str = "") -> l
     ]
 
 
-def _draw_staircase(scan: Record, figure: Figure) -> None:
+def _draw_staircase(scan: Record, figure: Figure, *, logarithmic: bool) -> None:
     axes, levels_mv = figure.subplots(), 1e3 * scan["level_v"]
     rates = scan["counts"] / scan["pulses"]
     inputs = len(rates)
     for number, row in enumerate(rates, 1):
         look: dict[str, Any] = {"color": colour(number, inputs), "ms": 2.5, "linewidth": 0.8}
         axes.plot(levels_mv, np.where(row > 0, row, np.nan), ".-", zorder=9 - number / 99, **look)
-    chosen_mv = 1e3 * scan.data.get("chosen_v", np.empty(0))
-    for k, level_mv in enumerate(chosen_mv):
-        shade = colour(k % inputs + 1, inputs)
-        step_mv = 1e3 * scan["step_low_v"][k], 1e3 * scan["step_high_v"][k]
-        axes.axvspan(*step_mv, color=shade, alpha=0.11, linewidth=0)
-        axes.axvline(level_mv, color=shade, linestyle="--", linewidth=0.7)
-        if not k % -(-len(chosen_mv) // _MOST_LABELS):
-            text = f"≥{k + 1}" + f"\n{level_mv:.0f} mV" * (len(chosen_mv) <= 4)
-            place: dict[str, Any] = {"transform": axes.get_xaxis_transform(), "va": "top"}
-            box = {"facecolor": "white", "linewidth": 0, "pad": 1}
-            axes.text(level_mv, 0.985, text, ha="center", size=6.5, c=INK, bbox=box, **place)
-    if rates.any():
+    if "chosen_v" in scan.data:
+        steps_v = list(zip(scan["step_low_v"], scan["step_high_v"], scan["chosen_v"], strict=True))
+    else:
+        found = find_steps(scan["level_v"], scan["counts"][0], scan["pulses"])
+        steps_v = [(step.low_v, step.high_v, step.middle_v) for step in found]
+    for k, (low_mv, high_mv, middle_mv) in enumerate(1e3 * np.array(steps_v)):
+        shade, text = GREY, str(k + 1)
+        if "chosen_v" in scan.data:
+            shade = colour(k % inputs + 1, inputs)
+            text = f"≥{k + 1}" + f"\n{middle_mv:.0f} mV" * (len(steps_v) <= 4)
+            axes.axvline(middle_mv, ymax=0.86, color=shade, linestyle="--", linewidth=0.7)
+        axes.axvspan(low_mv, high_mv, color=shade, alpha=0.14, linewidth=0)
+        if not k % -(-len(steps_v) // _MOST_LABELS):
+            top = axes.get_xaxis_transform()
+            axes.text(middle_mv, 0.98, text, ha="center", va="top", size=6.5, transform=top)
+    if not rates.any():
+        axes.text(0.5, 0.5, "No counts at any threshold", ha="center", transform=axes.transAxes)
+    elif logarithmic:
         least, most = rates[rates > 0].min(), max(rates.max(), 1)
         axes.set(yscale="log", ylim=(least / 2, most * max((most / least) ** 0.16, 2)))
     else:
-        axes.text(0.5, 0.5, "No counts at any threshold", ha="center", transform=axes.transAxes)
+        axes.set_ylim(0, 1.2 * min(rates.max(), 1))  # above one count per pulse is noise
     axes.set(xlabel="Threshold (mV)", ylabel="Counts per laser pulse", xlim=(0, levels_mv[-1]))
     click_legend(axes, {n: str(n) for n in range(1, inputs + 1)}, inputs, "Tagger input")
 

@@ -1,12 +1,13 @@
 """The sections that only a run has: its readout, a lab's own steps, instruments and history."""
 
+import re
 from collections import defaultdict
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
-from labctl.report.readout_plots import histogram_plots, staircase_plot
+from labctl.report.readout_plots import histogram_plots, staircase_plots
 from labctl.report.section import Plot, Section
 from labctl.results import Table
 from labctl.runs.point import Point
@@ -19,9 +20,9 @@ _SHOWN_NUMBERS, _SHOWN_CHARACTERS = 8, 200
 _OWN_FOLDERS = ("campaign", "sittings", "log", "thresholds", "sweep")
 _POINT_VALUES = {"histograms", "levels", "window_starts", "window_bins", "bin_ps"}
 # What labctl adds to any record, and what would hide the step's own values.
-_BOOKKEEPING = (
-    *("meter_", "budget", "states", "calibration", "laser_level"),
-    *("dials_db", "losses_db", "full_power_w", "detector_ratio"),
+_BOOKKEEPING = re.compile(
+    r"budget|states|calibration|dials_db|losses_db|full_power_w|detector_ratio|laser_level"
+    r"|meter_(readings_w|dials_db|dark_w|range_w)|answer\d+"
 )
 
 
@@ -29,8 +30,7 @@ def readout_section(run: Run) -> Section:
     items: list[Table | Plot | str] = []
     scans = [r for r in run.spoilt if r.key == "thresholds/scan" and "counts" in r.data]
     if scan := run.records.get("thresholds/scan") or (scans[-1] if scans else None):
-        items += [f"The threshold scan failed. {scan.spoilt}"] * bool(scan.spoilt)
-        items.append(staircase_plot(scan))
+        items += staircase_plots(scan)
     if shown := _brightest(run.below("sweep")) or _brightest(list(run.records.values())):
         items += [_window_table(run, shown), *histogram_plots(shown, _names(shown))]
     unmended = [r for r in run.spoilt if r.key not in run.records and _is_point(r)]
@@ -90,14 +90,14 @@ def _window_table(run: Run, records: Sequence[Record]) -> Table:
     if dark := run.records.get("thresholds/dark"):
         note += (
             f" Dark counts: {dark['dark_cps']:.4g} per second ({dark['dark_counts']:,} in "
-            f"{dark['duration_s']:g} s)."
+            f"{dark['duration_s']:g}\N{NO-BREAK SPACE}s)."
         )
     columns = ("clicks", "input", "threshold (mV)", "window (ns)", "counts")
     return _capped("Readout", columns, rows, note)
 
 
 def _values(record: Record) -> str:
-    own = {name: v for name, v in record.data.items() if not name.startswith(_BOOKKEEPING)}
+    own = {name: v for name, v in record.data.items() if not _BOOKKEEPING.fullmatch(name)}
     return "; ".join(f"{name} = {_abridged(value)}" for name, value in own.items())
 
 
@@ -145,7 +145,7 @@ def _sittings(run: Run) -> Table:
     for number in sorted(times.keys() - {0}):
         end = run.records.get(f"sittings/{number}/end")
         unended = run.status if number == run.sittings else "died"
-        outcome = f"{end['status']}. {end['message']}".strip(". ") if end else unended
+        outcome = f"{end['status']}: {end['message']}".rstrip(": ") if end else unended
         rows.append((str(number), _time(min(times[number])), _time(max(times[number])), outcome))
     unbroken = run.sittings == 1 and run.status in ("complete", "running")
     columns = ("sitting", "from (UTC)", "to (UTC)", "outcome")

@@ -4,15 +4,16 @@ from collections.abc import Sequence
 
 from labctl.analysis.detector import matrix_table
 from labctl.analysis.fit import Fit
+from labctl.analysis.sample_checks import DROOP_SIGMAS
 from labctl.errors import InputError
-from labctl.report import datasheet, fit_plots, run_sections, statistics
+from labctl.report import datasheet, fit_plots, imported, run_sections, statistics
 from labctl.report.section import Plot, Section
 from labctl.results import Table
 from labctl.runs.run import Run
 from labctl.runs.summary import RunResult
 
-# More columns than this fit neither a screen nor a sheet of paper.
-_MOST_COLUMNS = 11
+# A longer row fits neither a screen nor a sheet of paper.
+_MOST_CHARACTERS = 110
 # So few are taken in at a glance from their table.
 _FEW_PIXELS = 8
 
@@ -25,7 +26,7 @@ def title_of(source: Run | Fit) -> str:
 def sections_of(result: RunResult | Fit) -> list[Section]:
     """Every section that the result has something for. No figure is drawn yet."""
     if isinstance(result, Fit):
-        return _fit_sections(result, [], [])
+        return [*_fit_sections(result, [], []), *statistics.sections(result)]
     run, counts = result.run, _counts(result)
     budget = [run.budget.table()] if run.budget else []
     if result.fit:
@@ -37,6 +38,7 @@ def sections_of(result: RunResult | Fit) -> list[Section]:
         *sweep,
         *statistics.sections(result),
         run_sections.readout_section(run),
+        *imported.sections(result),
         *run_sections.own_step_sections(run),
         run_sections.provenance_section(run, result.run_table()),
     ]
@@ -52,9 +54,11 @@ def _fit_sections(
 ) -> list[Section]:
     result: list[Table | Plot] = [fit.summary_table(), fit_plots.click_plot(fit), fit.pixel_table()]
     result += [fit_plots.pixel_plot(fit)] * (fit.pixels > _FEW_PIXELS)
-    matrices = [
-        matrix_table("P(clicks | photons)", fit.p_matrix),
-        matrix_table("Standard deviation of P", fit.p_matrix_sigma),
+    rows = fit_plots.filled_rows(fit)
+    matrices: list[Table | str] = [
+        *["The rows for more clicks round to zero, and are left out."] * (rows <= fit.pixels),
+        matrix_table("P(clicks | photons)", fit.p_matrix[:rows]),
+        matrix_table("Standard deviation of P", fit.p_matrix_sigma[:rows]),
     ]
     agreement = [_verdicts(fit), *fit_plots.agreement_plots(fit), fit.sample_table(), *counts]
     return [
@@ -72,6 +76,8 @@ def _verdicts(fit: Fit) -> str:
     text = f"The total efficiencies from the separate values of μ {verdict}."
     if fit.droop.significant:
         return f"{text} The efficiency DROOPS as the click rate rises."
+    if fit.droop.value < -DROOP_SIGMAS * fit.droop.sigma:
+        return f"{text} The efficiency does not droop, but RISES with the click rate."
     if fit.droop.sigma > 0:
         return f"{text} No droop with click rate is found."
     return f"{text} The click rates are too alike to show a droop."
@@ -84,7 +90,7 @@ def _counts(result: RunResult) -> list[Table | str]:
         table = result.point_table()
     except InputError as error:
         return [f"The pulses cannot be sorted by their number of clicks. {error}"]
-    if len(table.columns) <= _MOST_COLUMNS:
+    if len(table.text().splitlines()[1]) <= _MOST_CHARACTERS:
         return [table]
     heads = [head.replace(" clicks", "").replace(" click", "") for head in table.columns[2:]]
     rows = [
