@@ -77,10 +77,11 @@ def analyse_bias(
     dark_cps: Floats | None = None,
     *,
     sigma_cps: Floats | None = None,
+    latch_ua: float | None = None,
 ) -> BiasCurve:
     """Rates have a row for each bias, in any order, and may have a column for each reading.
 
-    `sigma_cps` is the error of each row's rate less its dark counts, where that is known.
+    A run also knows the error of each rate less its dark counts, and where the sweep latched.
     """
     notices = []
     if bias_ua.min() < -0.05 * bias_ua.max() and bias_ua.max() > -0.05 * bias_ua.min():
@@ -92,7 +93,7 @@ def analyse_bias(
     lit, dropped = _live_means(place, counts_cps)
     dark = None if dark_cps is None else _live_means(place, dark_cps)[0]
     after = int(np.flatnonzero(np.isfinite(lit))[-1]) + 1
-    latch_ua = float(biases_ua[after]) if after < len(biases_ua) else None
+    latch_ua = float(biases_ua[after]) if after < len(biases_ua) else latch_ua
     if early := int(dropped[: after - 1].sum()):
         text = f"{early} readings below the end of the curve have collapsed, and are left out."
         notices.append(Notice("dropouts", text))

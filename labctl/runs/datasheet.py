@@ -1,8 +1,184 @@
 """The data sheet's figures, from a run's records."""
 
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import replace
 
-from labctl.results import Result
+import numpy as np
+
+from labctl.analysis.bias import BiasCurve, analyse_bias
+from labctl.analysis.budget import Budget
+from labctl.analysis.cross_check import cross_check
+from labctl.analysis.efficiency import (
+    Efficiency,
+    EfficiencyCurve,
+    count_rate,
+    pulsed_efficiency,
+    saturated,
+)
+from labctl.analysis.fit import Fit
+from labctl.analysis.histogram import Measured
+from labctl.analysis.jitter import Jitter, Shares, analyse_jitter, centred
+from labctl.analysis.polarisation import Extreme, Polarisation, compare_states
+from labctl.analysis.recovery import Recovery, analyse_recovery
+from labctl.errors import MeasurementError
+from labctl.results import Notice, Result
+from labctl.runs.record import Record
 from labctl.runs.run import Run
 
-ANALYSES: dict[str, Callable[[Run], Result]] = {}
+_FIBRE_CHANGE = 0.01
+
+
+def rate_of(record: Record, name: str) -> Measured:
+    """Records hold each count as `NAME_counts` and `NAME_s`."""
+    return count_rate(record[f"{name}_counts"], record[f"{name}_s"])
+
+
+def efficiency_of(lit: Record, dark: Record, rate_hz: float, name: str = "lit") -> Measured:
+    return pulsed_efficiency(rate_of(lit, name), rate_of(dark, "dark"), lit["mu"], rate_hz)
+
+
+def bias_curve(records: Mapping[str, Record], rate_hz: float) -> BiasCurve:
+    """The sweep's points, scaled to the wanted photon rate. Dark counts may be still to come."""
+    lit = [record for key, record in records.items() if key.startswith("bias/light/")]
+    rows = []
+    for record in lit:
+        dark = records.get(record.key.replace("light", "dark"))
+        if record["latched"] or not dark or dark["latched"]:
+            continue
+        dark_cps, photons_per_s = rate_of(dark, "dark").value, record["mu_target"] * rate_hz
+        if not saturated(max(dark_cps, rate_of(record, "lit").value), rate_hz):
+            found = efficiency_of(record, dark, rate_hz)
+            net_cps, sigma_cps = found.value * photons_per_s, found.sigma * photons_per_s
+            rows.append((record["bias_ua"], net_cps + dark_cps, dark_cps, sigma_cps))
+    if not rows:
+        raise MeasurementError("No bias has both its counts and its dark counts yet.")
+    bias_ua, counts_cps, darks_cps, sigmas_cps = np.array(rows).T
+    # The dark sweep comes second, and may not have got as far as the latch.
+    whole = len(lit) > 1 and lit[-2].key.replace("light", "dark") in records
+    latch_ua = lit[-1]["bias_ua"] if lit[-1]["latched"] and whole else None
+    return analyse_bias(bias_ua, counts_cps, darks_cps, sigma_cps=sigmas_cps, latch_ua=latch_ua)
+
+
+def _bias(run: Run) -> EfficiencyCurve:
+    rate_hz, lit = run.settings["optics"]["rate_hz"], run.below("bias/light")
+    curve = bias_curve(run.records, rate_hz)
+    photons_per_s, notices = lit[0]["mu_target"] * rate_hz, list(curve.warnings)
+    plateau = None
+    if flat := curve.plateau:
+        on = [record for record in lit if flat.start_ua <= record["bias_ua"] <= flat.end_ua]
+        level = Measured(flat.level / photons_per_s, flat.level_sigma / photons_per_s)
+        # One setting of the attenuators serves all points, so its error does not average down.
+        plateau = _with_budget(level, on[len(on) // 2])
+        if plateau.value > 1 + 2 * plateau.sigma:
+            text = (
+                f"An efficiency of {plateau.value:.1%} is impossible. Check the ratio K and the "
+                "meter, and that one pulse does not cross the threshold twice."
+            )
+            notices.append(Notice("efficiency_above_one", text))
+        if any(record["height_v"] < 1.6 * record["threshold_v"] for record in on[len(on) // 2 :]):
+            text = (
+                "On the plateau the pulses are not seen to stand clear of the electrical noise, "
+                "so the efficiency may read low. Check the amplifier."
+            )
+            notices.append(Notice("pulses_near_noise", text))
+
+    if turned_later(run):
+        text = (
+            "The bias sweep came before the polarisation step, so its efficiency is not that of "
+            "the best polarisation. List the polarisation step first."
+        )
+        notices.append(Notice("polarisation_later", text))
+
+    working, unplugged, back = (
+        run.records.get(f"bias/{n}") for n in ("working", "unplugged", "back")
+    )
+    there = working and _with_budget(efficiency_of(working, working, rate_hz), working)
+    if working and there and back:
+        after = _with_budget(efficiency_of(back, working, rate_hz), back)
+        allowed = _FIBRE_CHANGE * there.value + 3 * math.hypot(there.own_sigma, after.own_sigma)
+        if abs(after.value - there.value) > allowed:
+            text = (
+                f"Plugging the fibre back in changed the efficiency from {there.value:.1%} to "
+                f"{after.value:.1%}, and later steps share that change. Clean the connector."
+            )
+            notices.append(Notice("fibre_changed", text))
+    return EfficiencyCurve(
+        curve,
+        photons_per_s,
+        plateau,
+        working["bias_ua"] if working else None,
+        there,
+        rate_of(working, "dark") if working else None,
+        rate_of(unplugged, "dark") if unplugged else None,
+        tuple(notices),
+    )
+
+
+def disagreements(run: Run, fit: Fit | None, steps: Mapping[str, Result]) -> list[Notice]:
+    """A warning if the sweep of μ and the bias sweep do not give the same efficiency."""
+    bias = steps.get("bias")
+    if not (fit and isinstance(bias, EfficiencyCurve)) or turned_later(run):
+        return []
+    if (check := cross_check(fit, bias)) is None or check.agrees:
+        return []
+    text = (
+        f"P(1|1) is {check.single_photon:.1%}, but the bias sweep gave {check.efficiency:.1%}. "
+        "Look for drift of the polarisation or a fibre, and check the attenuators and the windows."
+    )
+    return [Notice("efficiencies_disagree", text)]
+
+
+def turned_later(run: Run) -> bool:
+    """Whether the polarisation is changed between the bias sweep and the steps after it."""
+    steps = list(run.settings["campaign"]["steps"])
+    return "polarisation" in steps[steps.index("bias") :]
+
+
+def _with_budget(found: Measured, record: Record) -> Efficiency:
+    budget = Budget.loads(record["budget"])
+    own_sigma = math.hypot(found.sigma, found.value * budget.scatter)
+    return Efficiency(found.value, math.hypot(own_sigma, found.value * budget.common), own_sigma)
+
+
+def _polarisation(run: Run) -> Polarisation:
+    rate_hz = run.settings["optics"]["rate_hz"]
+    dark, ratio = _record(run, "polarisation/dark"), _record(run, "polarisation/ratio")
+    names = ("best", "worst")
+    best, worst = (Extreme(tuple(ratio[f"{n}_deg"].tolist()), ratio[f"{n}_doubt"]) for n in names)
+    high, low = (efficiency_of(ratio, dark, rate_hz, name) for name in names)
+    moves = [efficiency_of(move, dark, rate_hz).value for move in run.below("polarisation/move")]
+    return compare_states(best, worst, high, low, np.array(moves))
+
+
+def _recovery(run: Run) -> Recovery:
+    record = _record(run, "recovery/intervals")
+    return analyse_recovery(record["time_ps"], record["counts"][0])
+
+
+def _jitter(run: Run) -> Jitter:
+    record, given = _record(run, "jitter/histogram"), run.settings["jitter"]
+    period_ps = 1e12 / run.settings["optics"]["rate_hz"]
+    shares = Shares(given["laser_fwhm_ps"], given["tagger_fwhm_ps"], given["share_uncertainty"])
+    found = analyse_jitter(*centred(record["counts"][0], record["bin_ps"], period_ps), shares)
+    if len(shares.known) == 2:
+        return found
+    text = (
+        "The jitter includes more than the detector's. To take the rest out, give "
+        "jitter.laser_fwhm_ps and jitter.tagger_fwhm_ps."
+    )
+    return replace(found, warnings=(*found.warnings, Notice("shares_unknown", text)))
+
+
+def _record(run: Run, key: str) -> Record:
+    if key not in run.records:
+        raise MeasurementError("It has not been measured to its end.")
+    return run.records[key]
+
+
+ANALYSES: dict[str, Callable[[Run], Result]] = {
+    "polarisation": _polarisation,
+    "bias": _bias,
+    "recovery": _recovery,
+    "jitter": _jitter,
+}

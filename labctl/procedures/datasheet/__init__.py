@@ -1,5 +1,5 @@
 """The steps of a data sheet: polarisation, bias, recovery and jitter."""
 
-from labctl.procedures.step import Step
+from labctl.procedures.datasheet import bias, jitter, polarisation, recovery
 
-STEPS: tuple[Step, ...] = ()
+STEPS = (polarisation.STEP, bias.STEP, recovery.STEP, jitter.STEP)
