@@ -49,7 +49,8 @@ def find_steps(
     steps: list[list[int]] = []
     previous: list[int] = []
     for run in (run for run in runs if len(run) >= _FEWEST_LEVELS):
-        if steps and not differ(previous, run, 5, 4 * _FLAT):
+        # The ends of a run may lie on a riser.
+        if steps and not differ(previous[1:-1], run[1:-1], 5, 4 * _FLAT):
             steps[-1] = steps[-1] + run
         else:
             steps.append(run)

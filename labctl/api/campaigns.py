@@ -10,6 +10,7 @@ from pathlib import Path
 from labctl.api.reports import write_report
 from labctl.bench.connect import connect
 from labctl.bench.settings import Overrides, build_settings, load_settings
+from labctl.bench.signals import catching_signals
 from labctl.disk import StrPath
 from labctl.errors import InputError, LabctlError
 from labctl.procedures import stored
@@ -52,6 +53,7 @@ def run_campaign(
     settings = load_settings(campaign, bench, overrides)
     steps, path = steps_of(settings), new_run_path(out, settings.simulated)
     with (
+        catching_signals(),
         connect(settings, operator) as opened,
         begin_run(path, opened, stored.choose(opened)) as writer,
         _resumable(path),
@@ -84,7 +86,7 @@ def resume(
     `bench` is needed only if an address has changed; nothing else is taken from it. The other
     arguments are those of `run_campaign`.
     """
-    with reopen_run(Path(run)) as writer:
+    with catching_signals(), reopen_run(Path(run)) as writer:
         earlier = writer.earlier
         if earlier.status == "complete" and not earlier.damaged:
             result = summarise(earlier)
@@ -126,7 +128,9 @@ def _resumable(path: Path) -> Iterator[None]:
     try:
         yield
     except BaseException as error:
-        error.add_note(f'What was measured is in {path}. To go on: labctl resume "{path}"')
+        error.add_note(
+            f'What was measured is kept. To go on with the same settings: labctl resume "{path}"'
+        )
         raise
 
 

@@ -6,9 +6,8 @@ from labctl.analysis.counts import Counts
 from labctl.disk import StrPath
 from labctl.files.counts_table import read_counts
 from labctl.files.table_options import TableOptions
+from labctl.runs.layout import MARK
 from labctl.runs.run import Run, load_run
-
-_HDF5_MARK = b"\x89HDF"
 
 
 def is_run(path: StrPath) -> bool:
@@ -18,7 +17,7 @@ def is_run(path: StrPath) -> bool:
     if not path.is_file():
         return False
     with path.open("rb") as file:
-        return file.read(len(_HDF5_MARK)) == _HDF5_MARK
+        return file.read(len(MARK)) == MARK
 
 
 def load_counts(

@@ -39,10 +39,12 @@ class Signals:
 
 @contextmanager
 def catching_signals() -> Iterator[Signals]:
-    """Only the main thread gets signals; elsewhere this changes nothing."""
-    signals = Signals()
+    """Only the main thread gets signals; elsewhere this changes nothing. Blocks may be nested."""
+    main = threading.current_thread() is threading.main_thread()
+    outer = getattr(signal.getsignal(signal.SIGINT), "__self__", None) if main else None
+    signals = outer if isinstance(outer, Signals) else Signals()
     with ExitStack() as undo:
-        if threading.current_thread() is threading.main_thread():
+        if main and signals is not outer:
             for number in (getattr(signal, name) for name in _NAMES if hasattr(signal, name)):
                 previous = signal.getsignal(number)
                 # Under nohup, a closed terminal is not meant to stop the run.

@@ -89,13 +89,11 @@ def emulate(
 ) -> None:
     """Serve simulated instruments on loopback, for the real drivers."""
     from labctl.api import emulation
-    from labctl.bench.signals import catching_signals
 
     models = dict(_pair(text) for text in model or ())
     if "swabian" in models.values():
         raise InputError("The Swabian stand-in works only inside one process: use labctl.emulate.")
     with (
-        catching_signals(),
         emulation.emulate(write_bench, models=models, overrides=overrides) as served,
     ):
         for text in fault or ():

@@ -1,6 +1,8 @@
 """The `run`, `resume`, `show` and `replay` commands."""
 
 import runpy
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -16,6 +18,7 @@ Plugins = Annotated[
     list[Path] | None,
     typer.Option("--plugin", help="A Python file that defines steps of your own; repeatable."),
 ]
+Watch = Annotated[bool, typer.Option("--watch", help="Serve a live page while it runs.")]
 
 
 def run(
@@ -28,17 +31,20 @@ def run(
     dry_run: Annotated[
         bool, typer.Option("--dry-run", help="Check it and time it, touching nothing.")
     ] = False,
+    watch: Watch = False,
     plugins: Plugins = None,
     as_json: Json = False,
 ) -> None:
     """Measure a detector, fit it and write a report."""
     from labctl.api import campaigns
+    from labctl.bench.settings import load_settings
 
     _load(plugins)
     if dry_run:
         emit(campaigns.dry_run(campaign, bench=bench, overrides=overrides), as_json)
         return
-    with showing_progress() as progress:
+    out = campaigns.new_run_path(out, load_settings(campaign, bench, overrides).simulated)
+    with _watching(out, watch), showing_progress() as progress:
         result = campaigns.run_campaign(
             campaign, bench=bench, out=out, overrides=overrides, progress=progress
         )
@@ -50,6 +56,7 @@ def resume(
     bench: Annotated[
         Path | None, typer.Option(help="Take the instruments' addresses from this bench file.")
     ] = None,
+    watch: Watch = False,
     plugins: Plugins = None,
     as_json: Json = False,
 ) -> None:
@@ -57,7 +64,7 @@ def resume(
     from labctl.api import campaigns
 
     _load(plugins)
-    with showing_progress() as progress:
+    with _watching(file, watch), showing_progress() as progress:
         result = campaigns.resume(file, bench=bench, progress=progress)
     _print(result, as_json)
 
@@ -90,6 +97,16 @@ def replay(
     if not result.agrees:
         say(f"The replay disagrees. {result.differences[0]}")
         raise typer.Exit(1)
+
+
+@contextmanager
+def _watching(run: Path, wanted: bool) -> Iterator[None]:
+    from labctl.api.reports import watch
+
+    with watch(run) if wanted else nullcontext() as url:
+        if url:
+            say(f"Live page: {url}")
+        yield
 
 
 def _load(plugins: list[Path] | None) -> None:

@@ -10,6 +10,7 @@ from typing import Annotated
 
 import typer
 
+from labctl.bench.signals import catching_signals
 from labctl.cli import bench, campaigns, curves, exchange, fitting, planning, reports, statistics
 from labctl.cli.common import say
 from labctl.errors import InputError, LabctlError
@@ -73,23 +74,27 @@ def main(arguments: list[str] | None = None) -> None:
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="labctl")
-    stopped: BaseException
+    # Held until the last word is out: a second Ctrl-C must not swallow a warning about safety.
+    with catching_signals() as signals:
+        try:
+            _dispatch(arguments)
+        except (Exception, KeyboardInterrupt) as error:
+            signals.hold = True
+            with suppress(OSError):  # the terminal may be gone
+                _tell(error, verbose="--verbose" in arguments, as_json="--json" in arguments)
+            sys.exit(_exit_status(error))
+
+
+def _dispatch(arguments: list[str]) -> None:
     try:
         # --verbose is welcome before and after the command's name.
         app([word for word in arguments if word != "--verbose"], prog_name="labctl")
-    except Exception as error:
-        stopped = error
     except SystemExit as leaving:
         # Typer turns any KeyboardInterrupt into status 130, and drops what it has to say.
         cause: BaseException | None = leaving
         while cause and not isinstance(cause, KeyboardInterrupt):
             cause = cause.__context__
-        if cause is None:
-            raise
-        stopped = cause
-    with suppress(OSError):  # the terminal may be gone
-        _tell(stopped, verbose="--verbose" in arguments, as_json="--json" in arguments)
-    sys.exit(_exit_status(stopped))
+        raise cause or leaving from None
 
 
 def _tell(error: BaseException, *, verbose: bool, as_json: bool) -> None:
@@ -114,4 +119,4 @@ def _sentence(error: BaseException) -> str:
         return str(error)
     if isinstance(error, OSError):
         return f"{error.filename or 'A file'} cannot be used: {error.strerror or error}."
-    return f"labctl hit a bug ({error!r}). Run again with --verbose, and report what it prints."
+    return f"Something unforeseen happened: {error!r}. Run again with --verbose to see where."

@@ -9,6 +9,7 @@ from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
 from labctl.analysis.detector import Detector, checked_efficiencies
 from labctl.analysis.fit_result import Fit
+from labctl.analysis.given_detector import given_detector
 from labctl.disk import StrPath, write_text
 from labctl.errors import InputError
 from labctl.limits import LIMITS, check_limit
@@ -63,11 +64,13 @@ def check_replaceable(path: StrPath) -> None:
 
 
 def read_detector(path: StrPath) -> Detector:
-    """Read what `labctl fit --out` wrote."""
+    """Read what `labctl fit --out` wrote, or a bare `{"efficiencies": [...]}`."""
     path = Path(path)
     document = _load(path)
     if not document:
         raise InputError(f"{path} is not a detector file, or its JSON is damaged. {_WAY_OUT}")
+    if "format" not in document:
+        return given_detector(document["efficiencies"])  # type: ignore[arg-type]
     if (version := document.get("format_version")) != VERSION:
         raise InputError(
             f"{path} has format version {version!r:.20}, and this labctl reads version {VERSION}. "
@@ -113,4 +116,6 @@ def _load(path: Path) -> dict[str, object]:
         document = json.loads(path.read_bytes())  # finds UTF-16 and a BOM, as Windows leaves them
     except (ValueError, RecursionError):
         return {}
-    return document if isinstance(document, dict) and document.get("format") == FORMAT else {}
+    if not isinstance(document, dict):
+        return {}
+    return document if document.get("format") == FORMAT or set(document) == {"efficiencies"} else {}

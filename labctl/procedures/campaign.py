@@ -55,6 +55,7 @@ def measure(
             session.take(f"{folder}/curves", partial(_curves, session), label="attenuator curves")
         for step in steps:
             session.forecast.next_step()
+            session.folder = step.folder
             session.tell("step", step.name)
             step.run(session)
     finally:

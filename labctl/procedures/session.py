@@ -24,6 +24,8 @@ class LatchedError(MeasurementError):
 
 
 class Session:
+    """One sitting of a campaign, as a step sees it. docs/python.md lists what is public."""
+
     def __init__(
         self, bench: Bench, writer: RunWriter, forecast: Forecast, listener: Listener | None
     ) -> None:
@@ -38,6 +40,7 @@ class Session:
         """Likewise for the polarisation controller; empty leaves it alone."""
         self.readout = Readout()
         """Thresholds and windows, once their step has run."""
+        self.folder = ""
         self._writer, self._listener = writer, listener
         self._taken: set[str] = set()
         self._data: dict[str, Any] = {}
@@ -47,11 +50,12 @@ class Session:
         self._turned_deg: tuple[float, ...] = ()
 
     def take(self, key: str, measure: Measure, *, label: str = "") -> Record:
-        """Call `measure` and store the values that it returns under `key`, such as `mystep/1`.
+        """Call `measure` and store the values that it returns under `key`, such as `mu=2`.
 
         If an earlier sitting stored that key, its record is returned and nothing is measured.
         So `measure` must set all that it needs, and later decisions must rest on the record.
         """
+        key = f"{self.folder}/{key}" if self.folder else key
         check_key(key)
         if key in self._taken or self.bench.tape.key:
             raise InputError(f"{key} is taken twice, or inside another record. Give each its own.")
@@ -115,6 +119,10 @@ class Session:
         reached_deg = self.bench.polarisation.set_angles_deg(angles_deg)
         self._turned_deg = angles_deg
         return reached_deg
+
+    def sleep(self, duration_s: float) -> None:
+        """Wait on the bench's clock, which takes no time on twins or in a replay."""
+        self.bench.clock.sleep(duration_s)
 
     def keep_states(self) -> None:
         """Add every instrument's read-back to the record."""

@@ -21,3 +21,5 @@ class Step:
     """Refuses settings that are past the bench's limits, before anything is touched."""
     put_back: Procedure = lambda session: None
     """Before a sitting measures anything: has the operator undo what a stop left half done."""
+    folder: str = ""
+    """Put before each key of a lab's own step, so that it cannot be taken for labctl's."""

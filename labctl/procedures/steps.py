@@ -18,13 +18,13 @@ _RESERVED = {*_STEPS, "campaign", "sittings", "log", "spoilt", "retaken", "plan"
 def step(name: str) -> Callable[[Procedure], Procedure]:
     """Make a function of a `Session` a step that `campaign.steps` can list as `name`.
 
-    Thresholds and windows are set before it runs.
+    Thresholds and windows are set before it runs. Its records are stored under `name/`.
     """
     if name in _RESERVED or not re.fullmatch(r"[a-z][a-z0-9_]*", name):
         raise InputError(f"{name!r} is taken, or is not a plain lower-case name for a step.")
 
     def register(procedure: Procedure) -> Procedure:
-        _STEPS[name] = Step(name, procedure)
+        _STEPS[name] = Step(name, procedure, folder=name)
         return procedure
 
     return register

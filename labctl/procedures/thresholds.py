@@ -20,6 +20,7 @@ from labctl.runs.record import Record
 
 _EMPTY_LEVELS_TO_STOP = 6
 _FEW_COUNTS = 100
+_LOOK = "the look at the windows"
 
 
 def _check(settings: Settings) -> None:
@@ -97,7 +98,9 @@ def _scan(session: Session) -> dict[str, Any]:
     count, pixels = settings.threshold_count, settings.detector.pixels
     for number, steps in enumerate(stairs[:count], 1):
         if not count <= len(steps) <= pixels:
-            advice = "Raise thresholds.scan_mu, or correct" if len(steps) < count else "Correct"
+            # In too much light the lowest steps merge, and in too little the highest are empty.
+            change = "Lower" if steps and steps[0].probability > 0.999 else "Raise"
+            advice = f"{change} thresholds.scan_mu, or correct" if len(steps) < count else "Correct"
             raise MeasurementError(
                 f"The staircase of input {number} has {len(steps)} steps, but detector.pixels is "
                 f"{pixels}. {advice} detector.pixels; the scan is stored, and the report draws it."
@@ -130,14 +133,14 @@ def _look(session: Session, reading: Pass) -> dict[str, Any]:
         elif (found := find_window(taken.counts[row], width)) is not None:
             starts.append(found)
         else:
+            unplaced = (*starts, *[0] * (len(reading.levels) - row))
+            acquire.keep_point(session, taken, replace(reading, window_starts=unplaced), _LOOK)
             raise MeasurementError(
                 f"Input {row + 1} shows no peak at {reading.thresholds_v[row]:g} V. Check that "
                 "threshold and cable, or raise thresholds.scan_mu."
             )
     reading = replace(reading, window_starts=tuple(starts))
-    acquire.check_point(
-        session, acquire.keep_point(session, taken, reading, "the look at the windows")
-    )
+    acquire.check_point(session, acquire.keep_point(session, taken, reading, _LOOK))
     below, above = sides
     return {"flat": abs(below - above) <= 5 * np.sqrt(below + above) + 0.002 * below}
 

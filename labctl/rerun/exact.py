@@ -59,11 +59,11 @@ def differences(run: Run, again: Run) -> Iterator[Difference]:
             continue
         for name, then in record.data.items():
             now = again.records[key].data.get(name)
+            if now is None:
+                continue
             # How many readings were taken, and in what order, is the procedure's own affair.
             workings = name.startswith(_WORKINGS) or np.shape(then) != np.shape(now)
-            if now is None or (workings and name not in _ASPECT_OF):
-                continue
-            if text := _difference(then, now):
+            if (name in _ASPECT_OF or not workings) and (text := _difference(then, now)):
                 yield _ASPECT_OF.get(name, "counts"), f"In {label_of(key)}, {name}{text}."
     if run.status == "complete" and again.status != "complete":
         yield "counts", "Today's procedure takes records that the run does not hold."

@@ -24,7 +24,10 @@ class _PulsedOnly(Laser):
         self._by_hand.set_continuous(continuous)
 
     def set_emitting(self, emitting: bool) -> None:
-        (self._by_hand if self._world.continuous else super()).set_emitting(emitting)
+        if self._world.continuous:
+            self._by_hand.set_emitting(emitting)
+        else:
+            super().set_emitting(emitting)
 
 
 def understudy_bench(settings: Settings, world: World, like: Settings) -> Bench:

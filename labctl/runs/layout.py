@@ -1,5 +1,6 @@
 """Records as HDF5 groups. docs/run-file.md describes the result."""
 
+import io
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -13,6 +14,7 @@ from labctl.runs.record import META, Record
 
 FORMAT = "labctl-run"
 FORMAT_VERSION = 1
+MARK = b"\x89HDF"
 
 _UNITS = {"w": "W", "v": "V", "ua": "uA", "db": "dB", "hz": "Hz", "cps": "1/s", "deg": "degree"}
 _UNITS |= {unit: unit for unit in ("s", "ns", "ps", "nm")}
@@ -22,10 +24,13 @@ _DAMAGE = (OSError, KeyError, ValueError, TypeError, RuntimeError, OverflowError
 
 @contextmanager
 def reading(path: Path) -> Iterator[h5py.File]:
-    """Open through a plain file, which takes no HDF5 lock and is stopped by none."""
+    """Open a copy in memory: no lock stops that, and on Windows it soon frees the writer."""
     if not path.is_file():
         raise InputError(f"There is no run file at {path}. Check the name and the folder.")
-    with path.open("rb") as stream:
+    with path.open("rb") as source:  # what is not HDF5 may be huge, and is not read through
+        head = source.read(len(MARK))
+        stream = io.BytesIO(head + source.read() if head == MARK else b"")
+    with stream:
         try:
             file = h5py.File(stream, "r")
             marks = str(file.attrs.get("format")), int(file.attrs.get("format_version", 0))

@@ -51,6 +51,7 @@ class RunResult(Result):
             "fit": plain(self.fit),
             "budget": run.budget.to_json() if run.budget else None,
             "steps": plain(self.steps),
+            "records": [key for key in run.records if not key.startswith("log/")],
             "sittings": run.sittings,
             "spoilt": [{"key": record.key, "reason": record.spoilt} for record in run.spoilt],
             "damaged": list(run.damaged),
@@ -78,6 +79,8 @@ class RunResult(Result):
         ]
         if run.points and (mode := run.points[0].data.get("calibration")):
             rows.append(("Attenuators calibrated", mode.replace("each_point", "at each point")))
+        for name in run.settings.get("campaign", {}).get("steps", ()):
+            rows.append((f"Step {name}", f"{len(run.below(name))} records"))
         rows += [("Times resumed", str(run.sittings - 1))] * (run.sittings > 1)
         rows += [("Spoilt attempts", f"{len(run.spoilt)}, kept and left out")] * bool(run.spoilt)
         return Table("Run" + " (SIMULATED)" * run.simulated, ("", ""), rows)

@@ -27,7 +27,8 @@ from labctl.runs.record import Record, check_key, clean_text, storable
 from labctl.runs.run import Run, load_run
 from labctl.version import __version__
 
-# Folding waits until it would take this share of the time at most, however large the file.
+# A fold copies the file. So that a point costs the same in a large run as in a small one, it
+# waits until it would take at most this share of the time, and add at least this share of data.
 _FOLDING_SHARE = 0.05
 
 
@@ -39,7 +40,7 @@ class RunWriter:
         self._sequence = run.next_sequence
         self._journal = journal.Journal(run.path, run.id)
         self._status = "complete" if run.status == "complete" else "running"
-        self._fold_after_s = 0.0
+        self._fold_after_s, self._folded_size = 0.0, 0
 
     def store(self, record: Record, *, sync: bool = True) -> Record:
         """Add a record. With `sync`, it is on disk when this returns."""
@@ -53,7 +54,8 @@ class RunWriter:
                 f"{record.key} could not be stored in {self.path}: {error.strerror}. Everything "
                 "stored before it is safe. Free some space, or mend the drive."
             ) from error
-        if sync and time.perf_counter() >= self._fold_after_s:
+        worthwhile = self._journal.size >= _FOLDING_SHARE * self._folded_size
+        if sync and worthwhile and time.perf_counter() >= self._fold_after_s:
             self._fold()
         return record
 
@@ -88,6 +90,7 @@ class RunWriter:
                         else:
                             _add(file, record)
                     file.attrs["status"] = self._status
+            self._folded_size = self.path.stat().st_size
             if intact:
                 self._journal.clear()
         except (OSError, RuntimeError, ValueError, KeyError):

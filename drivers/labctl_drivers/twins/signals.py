@@ -36,7 +36,13 @@ class Signals:
         heights_v = self._wire.heights_v(world.bias_ua)
         delays_ps = np.resize(world.simulation.delays_ps, len(thresholds_v))
         for row, level_v in enumerate(self._levels_v(thresholds_v)):
-            counts[row] = self._scatter(random[row], edges_ps / period_ps)
+            # A stray click just before or after a laser's click merges with it into one pulse.
+            apart_ps = (edges_ps[1:] - delays_ps[row] + period_ps / 2) % period_ps - period_ps / 2
+            merged = (np.abs(apart_ps) < 1e3 * world.simulation.blind_ns) * (
+                pulsed[row].sum() / (world.rate_hz * duration_s)
+            )
+            stray_ps = np.append(0, np.cumsum(np.diff(edges_ps) * (1 - merged)))
+            counts[row] = self._scatter(random[row], stray_ps / period_ps)
             for k in np.flatnonzero(pulsed[row]):
                 # A higher threshold is crossed later.
                 peak_ps = (delays_ps[row] + _RISE_PS * level_v / heights_v[k]) % period_ps
