@@ -1,4 +1,4 @@
-"""Whether reconstructed moments and probabilities lie within their stated errors, over many seeds."""
+"""Whether reconstructed moments and probabilities lie within their errors, over many seeds."""
 
 import argparse
 import sys

@@ -15,6 +15,7 @@ from labctl.analysis.likelihood import cell_deviance
 from labctl.analysis.photon_laws import log_poisson, log_thermal, moments, nearest_law
 from labctl.analysis.reconstruction_result import PhotonStatistics, Reconstruction, Share
 from labctl.analysis.reconstruction_warnings import reconstruction_warnings
+from labctl.analysis.redrawn_counts import redraw
 from labctl.detector import Array, response_matrix
 from labctl.errors import InputError
 
@@ -88,7 +89,7 @@ class _Solver:
         reference, best = self._regularised(fractions, pooling)
         rivals = self._rivals(state, pooling, max(2 * (len(best) - 1), _CUT_OFFS[0]))
         cut_off = state.levels[-1] if self._inverts else len(best) - 1
-        response = pooling @ self._matrix(cut_off)
+        whole, response = (pooling @ self._matrix(last) for last in (len(best) - 1, cut_off))
         responses = pooling @ self._replica_matrices(cut_off)
         # With a flat reference, one redrawn count in the top class would swamp the errors.
         tail = nearest_law(log_thermal, fractions, response)[None]
@@ -99,7 +100,7 @@ class _Solver:
             return eme(seen, given, self._weight, tail)
 
         base = estimate(fractions[None], response[None])[0]
-        redrawn = _redrawn(state, response @ np.exp(tail[0]), replicas, rng)
+        redrawn = redraw(state, whole, best, response @ np.exp(tail[0]), replicas, rng)
         by_counts = estimate(redrawn, response[None])
         by_detector = estimate(fractions[None], responses)
         centre, size = base if self._inverts else best, cut_off + 1
@@ -118,13 +119,14 @@ class _Solver:
             # With most pulses in the top class, the answer is the tail of the law that is assumed.
             or bool(state.joined(fractions)[-1] > 0.5 and found[0] > 2 * state.levels[-1])
         )
-        expected = [pooling @ self._matrix(len(best) - 1) @ best]
+        expected = [whole @ best]
         if not self._inverts:
             expected += list((responses @ by_detector[..., None])[..., 0])
         faults = {
             "too_bright": too_bright,
             "no_light": not (too_bright or found[0] > 2 * noise[0] or found[0] > 0.1),
             "counts_unexplained": not too_bright and self._unexplained(state, np.array(expected)),
+            "several_passes": len(state.samples) > 1 and state.samples[0].mu_scatter is None,
             "negative_probability": centre.min() < -1e-6,
             "inversion_cut_off" if self._inverts else "regulariser_large": not too_bright
             and _large(parts[2, size:], found, noise, _BIASED),
@@ -206,20 +208,6 @@ def _invert(state: LightState, fractions: Array, response: Array) -> Array:
     except np.linalg.LinAlgError:
         pass
     raise InputError("P cannot be inverted: a pixel may be dead, or there are too many. Use eme.")
-
-
-def _redrawn(state: LightState, thermal: Array, replicas: int, rng: np.random.Generator) -> Array:
-    """The fractions in each class with fresh counting noise. `thermal` has a broad light's."""
-    drawn = []
-    for sample, part in zip(state.samples, state.passes, strict=True):
-        # An empty class is not proof of none, or a short count would give g² = 0 ± 0.
-        clicks = np.array(sample.clicks, float)
-        beside = np.convolve(clicks > 0, [1, 0, 1])[1:-1] > 0
-        unseen = np.where(np.less_equal(sample.levels, 2), 1, state.pulses * thermal[part])
-        shapes = np.maximum(clicks, beside * np.minimum(unseen, 0.5))
-        clicks = rng.gamma(shapes, size=(replicas, len(shapes)))
-        drawn.append(clicks / clicks.sum(axis=-1, keepdims=True) * (sample.pulses / state.pulses))
-    return np.concatenate(drawn, axis=-1)
 
 
 def _figures(probabilities: Array) -> Array:

@@ -126,4 +126,4 @@ def _value(value: float, sigma: float) -> str:
 
 
 def _size(sigma: float) -> str:
-    return "-" if math.isnan(sigma) else f"{sigma:.2g}"
+    return "-" if math.isnan(sigma) else f"{round(sigma, 10):.2g}"

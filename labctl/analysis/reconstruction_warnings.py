@@ -21,6 +21,10 @@ _FAULTS = {
         "No light would give the counts of {} on this detector, so do not trust the result. Check "
         "that the detector and its bias are those of the counts, and any --max-photons."
     ),
+    "several_passes": (
+        "The counts of {} were taken in several passes, and the errors assume that the light was "
+        "steady. A drift would put a kink in the distribution where two passes meet."
+    ),
     "negative_probability": "Inversion gives {} a negative probability. Use eme.",
     "inversion_cut_off": (
         "Inversion ignores photons beyond the highest level, which moves the mean or g² of {} by "

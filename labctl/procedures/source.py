@@ -12,8 +12,10 @@ from labctl.procedures.readout import Pass, binning
 from labctl.procedures.session import Session
 from labctl.procedures.step import Step
 from labctl.runs.source import load_detector
+from labctl_drivers.roles import Request
 
 _FIRST_LOOK_S = 0.1
+_HANDOVER = "source_handover"
 
 
 def _check(settings: Settings) -> None:
@@ -39,11 +41,24 @@ def _plan_s(settings: Settings) -> list[float]:
 
 
 def _run(session: Session) -> None:
-    passes = session.readout.passes
+    passes, clock = session.readout.passes, session.bench.clock
+    # On record before the operator is asked, so that even a kill leaves word of the moved cables.
+    key = f"sittings/{session.sitting}/{_HANDOVER}"
+    session.take(key, lambda: {"time_s": clock.now_s()}, label="handover to the source")
     session.forecast.replan([session.settings.source.seconds] * len(passes))
     for number, reading in enumerate(passes, 1):
         label = "unknown source" + f", pass {number}/{len(passes)}" * (len(passes) > 1)
         session.take(f"source/{number:04d}", partial(_measure, session, reading), label=label)
+
+
+def _put_back(session: Session) -> None:
+    """A resumed run checks its thresholds with the bench's own laser."""
+    if any(record.key.endswith(_HANDOVER) for record in session.earlier.below("sittings")):
+        text = (
+            "Put the detector's fibre back on the bench, and the laser's trigger on the sync input."
+        )
+        ask = partial(session.bench.operator.ask, Request(text, "fibre", "detector"))
+        session.take(f"sittings/{session.sitting}/source_put_back", ask, label="bench put back")
 
 
 def _measure(session: Session, reading: Pass) -> dict[str, Any]:
@@ -72,4 +87,4 @@ def _find_pulses(session: Session) -> tuple[int, int]:
     )
 
 
-STEPS = (Step("source", _run, plan_s=_plan_s, check=_check),)
+STEPS = (Step("source", _run, plan_s=_plan_s, check=_check, put_back=_put_back),)
