@@ -6,6 +6,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+from labctl.analysis.counts import Counts
 from labctl.analysis.detector import check_photons
 from labctl.analysis.fit import Fit, fit_counts
 from labctl.api.sources import is_run
@@ -113,7 +114,7 @@ def _content(source: StrPath | RunResult | Fit, table: TableOptions | None) -> C
         elif is_detector_file(Path(source)):
             source = read_fit(Path(source))
         else:
-            counts = read_counts(source, table, need_mu=True)
+            counts = _counts(source, table)
             try:
                 fit = fit_counts(counts)
             except LabctlError as error:
@@ -126,6 +127,14 @@ def _content(source: StrPath | RunResult | Fit, table: TableOptions | None) -> C
     return Content(
         run.name, source.warnings, run.counts() if run.points else None, source.fit, source
     )
+
+
+def _counts(path: StrPath, table: TableOptions | None) -> Counts:
+    """As `fit` reads it or, failing that, as unknown light."""
+    try:
+        return read_counts(path, table)
+    except InputError:
+        return read_counts(path, table, need_mu=False)
 
 
 def _with_photons(content: Content, max_photons: int | None) -> Content:

@@ -76,7 +76,7 @@ def import_files(
         mu_scatter: The relative error that is new at each μ.
         window_ns: The width of the counting window.
         window_centres_ns: One for all channels, or one each. Without them: on each peak.
-        layout: What ID900 timestamps are: "delays", "indexed" or "absolute".
+        layout: What ID900 timestamps are: delays, indexed, absolute or absolute-indexed.
         bin_ps: The bin width for timestamps and T2 files (100), or of a bare line of counts.
         sync_channel: The input of a T2 file that had the sync, counted from 0.
         name: The detector's name. Without one: that of `out`.
@@ -106,7 +106,12 @@ def import_files(
             return id900.read_timestamps(paths, listener, layout=layout, bin_ps=bin_ps)
         if is_run(paths[0]):
             raise InputError(f"{paths[0]} is a run already. Open it with `labctl show`.")
-        return id900.read_histogram_file(paths[0], options, bin_ps)
+        try:
+            return id900.read_histogram_file(paths[0], options, bin_ps)
+        except InputError as error:
+            if "one column for the time" in str(error):
+                error.add_note("A table of click counts needs no import: give it to `labctl fit`.")
+            raise
 
     entries, warnings = [], []
     sweep: list[dict[str, Any]] = []
@@ -114,7 +119,9 @@ def import_files(
         reading = read(paths)
         known, doubts = with_conditions(reading, given)
         entries.append((reading, known, given))
-        warnings += [*reading.warnings, *doubts]
+        settled = given.pulses or given.duration_s
+        warnings += [w for w in reading.warnings if not (settled and w.code == "assumed_pulses")]
+        warnings += doubts
     if any(given.levels for _, given in listed):
         sweep, doubts = make_points(entries, window_ns, window_centres_ns)
         warnings += doubts + _add_budgets(sweep, [given for _, given in listed], mu_uncertainty)

@@ -51,7 +51,8 @@ def import_(
         str | None, _text("T[,...]", "Centre of each channel's window. Without it: its peak.")
     ] = None,
     layout: Annotated[
-        str | None, _text("delays|indexed|absolute", "What ID900 timestamps are.")
+        str | None,
+        _text("NAME", "ID900 timestamps: delays, indexed, absolute or absolute-indexed."),
     ] = None,
     bin_ps: Annotated[
         float | None, typer.Option(help="Bin for timestamps and T2 (100), or of bare counts.")

@@ -21,8 +21,8 @@ Listed = tuple[list[Path], Conditions]
 _HEADINGS = {
     "file": r"files?( ?names?)?|path",
     "levels": r"levels?",
-    "duration_s": r"(duration|acquisition time|time)( (?P<unit>\w+))?",
-    "rate_hz": r"((rep|repetition|sync|laser) )?rate( (?P<unit>\w+))?",
+    "duration_s": r"(duration|acquisition time|time)( (?P<unit>\w+)( (?P=unit))?)?",
+    "rate_hz": r"((rep|repetition|sync|laser) )?rate( (?P<unit>\w+)( (?P=unit))?)?",
 }
 _UNITS = {
     "duration_s": {"s": 1.0, "ms": 1e-3, "min": 60.0},
@@ -77,7 +77,10 @@ def from_table(
             each[name] = [parse_levels(as_text(cell)) for cell in column.cells]
         elif name != "file":
             read = grid.fractions if name == "mu_scatter" else grid.numbers
-            values = read(column, blanks=("-",)).tolist()
+            try:
+                values = read(column, blanks=("-",)).tolist()
+            except InputError as error:  # here --rows picks the bins of histograms
+                raise InputError(re.sub(", or leave the row out.*", ".", str(error))) from None
             each[name] = [None if math.isnan(value) else value * scale for value in values]
     listed = []
     for row, cell in enumerate(columns["file"][0].cells):

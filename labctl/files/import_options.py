@@ -8,7 +8,7 @@ from typing import Literal
 from labctl.errors import InputError
 from labctl.limits import check_limit
 
-LAYOUTS = ("delays", "indexed", "absolute")
+LAYOUTS = ("delays", "indexed", "absolute", "absolute-indexed")
 Levels = Sequence[int] | Literal["pixels"]
 
 

@@ -36,6 +36,9 @@ class _Timed:
         rate_hz = self.known.rate_hz
         return math.ceil(round(1e12 / rate_hz / self.bin_ps, 3)) if rate_hz else None
 
+    def is_circle(self, bins: int) -> bool:
+        return bins >= (self.period_bins or math.inf)
+
     def shaped(self, rows: int, bins: int) -> Integers:
         return padded(self.histograms, rows, bins)[:, :bins]
 
@@ -90,13 +93,7 @@ def make_points(
         used = _rows(first, total)
         starts = _starts(first, total, used, width, centres_ns)
         for row in used:
-            if (missed := missed_fraction(total[row], int(starts[row]), width)) > _MOST_MISSED:
-                message = (
-                    f"The window of channel {first.channel(row)} misses {missed:.1%} of the counts "
-                    "above its background, so the efficiencies may be too low. Look at the "
-                    "histograms in the report, and check --window-ns."
-                )
-                warnings.append(Notice("window_misses", message))
+            warnings += _window_doubts(first, row, total[row], int(starts[row]), width)
         for timed in group:
             points[timed] = _point(timed, timed.shaped(rows, bins), used, starts, width)
     return [points[timed] for timed in all_timed], warnings
@@ -193,13 +190,30 @@ def _starts(
     return np.array([found.get(row, spare) for row in range(rows)])
 
 
+def _window_doubts(
+    timed: _Timed, row: int, counts: Integers, start: int, width: int
+) -> list[Notice]:
+    signs, bins = [], len(counts)
+    if (missed := missed_fraction(counts, start, width)) > _MOST_MISSED:
+        signs.append(f"misses {missed:.1%} of the counts above its background")
+    at_edge = max(counts[0], counts[-1]) - np.median(counts)
+    on_edge = start == 0 or start + width >= bins
+    if on_edge and not timed.is_circle(bins) and at_edge > 5 + _MOST_MISSED * counts.sum():
+        signs.append("has its peak on the edge of the histogram")
+    message = (
+        f"The window of channel {timed.channel(row)} {' and '.join(signs)}, so the efficiencies "
+        "may be too low. Look at the histograms in the report, and check --window-ns."
+    )
+    return [Notice("window_misses", message)] if signs else []
+
+
 def _point(
     timed: _Timed, histograms: Integers, used: list[int], starts: Integers, width: int
 ) -> dict[str, Any]:
     known, bins = timed.known, histograms.shape[1]
     streams = [stream() for stream in timed.reading.streams]
     # On a circle, a window just before a sync belongs to the same pulse as one just after it.
-    circle = bins >= (timed.period_bins or math.inf)
+    circle = timed.is_circle(bins)
     signed = starts - bins * (starts - starts.min() > bins / 2 if circle else starts + width > bins)
     if timed.levels is None:
         counts = count_clicks(streams, signed, width, bins, len(used))

@@ -22,6 +22,9 @@ from labctl.files.tags import (
 from labctl.results import Notice, duration
 from labctl.runs.imported import GAP_RECORDS, Acquisition, Integers
 
+# With so many, the last comes within about 1e-4 of the end.
+_ENOUGH_PHOTONS = 10_000
+
 
 class _Decoder:
     """Finds each photon's pulse and delay. Blocks must come in their order."""
@@ -90,6 +93,12 @@ def read_ptu(
         agree = 0 <= stated - seen <= stated * 20 / max(int(acquisition.totals.sum()), 1)
         pulses = stated if agree else max(seen, end_ticks)
         acquisition = replace(acquisition, pulses=None if warnings else pulses, pulses_seen=seen)
+        if acquisition.pulses and not stated and acquisition.totals.sum() < _ENOUGH_PHOTONS:
+            message = (
+                f"{path.name} gives no duration, and has few photons. Its pulses are counted up to "
+                "its last record, which may be too few. Give --duration-s."
+            )
+            warnings.append(Notice("assumed_pulses", message))
 
     def stream() -> Iterator[Photons]:
         return map(_Decoder(header, bin_ps, sync_channel).photons, blocks(header, listener))

@@ -20,12 +20,18 @@ def is_detector_file(path: Path) -> bool:
     """Also one that is damaged. The zeros of UTF-16 are dropped."""
     if not path.is_file():
         return False
-    return f'"{FORMAT}"'.encode() in read_bytes(path).replace(b"\0", b"")
+    data = read_bytes(path).replace(b"\0", b"")
+    return b"{" in data[:64] and (f'"{FORMAT}"'.encode() in data or b'"efficiencies"' in data)
 
 
 def read_fit(path: Path) -> Fit:
     detector = read_detector(path)
     document, hints = json.loads(read_bytes(path)), typing.get_type_hints(Fit)
+    if "model" not in document:
+        raise InputError(
+            f"{path} gives only efficiencies, and an export needs a whole fit. Make one with "
+            "`labctl fit --out`, or print P with `labctl matrix --json`."
+        )
     del hints["detector"]
     values = {}
     for name, hint in hints.items():

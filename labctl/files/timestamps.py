@@ -3,6 +3,7 @@
 import re
 from collections.abc import Iterator
 from contextlib import suppress
+from decimal import Decimal
 from pathlib import Path
 
 import numpy as np
@@ -15,42 +16,50 @@ from labctl.runs.imported import Integers
 
 _BLOCK_BYTES = 1 << 20
 _LAYOUTS = (
-    "--layout delays (ps since the latest sync), --layout indexed (each followed by the number of "
-    "that sync) or --layout absolute (ps since the start, with no sync)"
+    "--layout delays (ps since the latest sync), indexed (each followed by the number of that "
+    "sync), absolute (ps since the start, with no sync) or absolute-indexed (the same, each "
+    "followed by an unused index)"
 )
-_TITLE = re.compile(r"(?:(?![ \t\"']*[-+]?\d).*\n)*")
+# A line that may be a damaged row is no title, so that it is refused and not passed over.
+_ROW = r"[ \t\"']*([-+]?\d|nan|-?inf|n/a|#[A-Z/0]+[!?])|[^#\n]*[;\t][ \t\"]*\d+\"?[ \t]*\n"
+_TITLE = re.compile(rf"(?:(?!{_ROW}).*\n)*", re.IGNORECASE)
 
 
 def timestamps(
     path: Path, layout: str | None, listener: Listener
 ) -> Iterator[tuple[str, Integers, Integers | None]]:
-    """The layout, times in ps and, if the file has them, the numbers of their syncs."""
+    """Delays, indexed or absolute; times in ps; and, if indexed, the numbers of their syncs."""
     size = path.stat().st_size
     check_limit("bytes of time tags", size)
     read = _binary if path.suffix.lower() == ".bin" else _text
     done, latest = 0, 0
     for values, position in read(path, layout) if size else ():
-        indexed = values.shape[1] == 2
-        kind = layout or ("indexed" if indexed else None)
-        if kind is None:
+        paired = values.shape[1] == 2
+        if (named := layout or ("indexed" if paired else None)) is None:
             raise InputError(f"{path.name} does not say what its numbers are. Give {_LAYOUTS}.")
-        if indexed != (kind == "indexed"):
-            raise _misfit(path, kind, f"it has {'two numbers' if indexed else 'one number'} a line")
+        if paired != _is_paired(named):
+            raise _misfit(path, named, f"it has {'two numbers' if paired else 'one number'} a line")
+        kind, times = named.partition("-")[0], values[:, 0]
+        pulses = values[:, 1] if kind == "indexed" else None
         if values.min() < 0:
-            raise _misfit(
-                path, kind, f"entry {done + 1 + values.min(axis=1).argmin():,} is no time"
-            )
-        if kind != "delays":
-            if (falls := np.diff(values[:, -1], prepend=latest) < 0).any():
-                raise _misfit(
-                    path, kind, f"it goes back in time at entry {done + 1 + falls.argmax():,}"
-                )
-            latest = int(values[-1, -1])
-        if not done and kind != "absolute" and (_rises(values[:, 0]) or _rises(values[1::2, 0])):
-            raise _misfit(path, kind, "its numbers keep rising, as delays do not")
-        yield kind, values[:, 0], values[:, 1] if indexed else None
+            entry = done + 1 + values.min(axis=1).argmin()
+            raise _misfit(path, named, f"entry {entry:,} is negative")
+        if (order := times if kind == "absolute" else pulses) is not None:
+            if (falls := np.diff(order, prepend=latest) < 0).any():
+                entry = done + 1 + falls.argmax()
+                raise _misfit(path, named, f"it goes back in time at entry {entry:,}")
+            latest = int(order[-1])
+        if kind != "absolute" and times.min() > 10**13:
+            raise _misfit(path, named, "its delays are above 10 s")
+        if kind != "absolute" and not done and (_rises(times[::2]) or _rises(times[1::2])):
+            raise _misfit(path, named, "its numbers keep rising, as delays do not")
+        yield kind, times, pulses
         done += len(values)
         listener(path, position, size)
+
+
+def _is_paired(layout: str | None) -> bool:
+    return layout in ("indexed", "absolute-indexed")
 
 
 def _rises(values: Integers) -> bool:
@@ -66,7 +75,7 @@ def _misfit(path: Path, layout: str, sign: str) -> InputError:
 
 
 def _binary(path: Path, layout: str | None) -> Iterator[tuple[Integers, int]]:
-    width = 2 if layout == "indexed" else 1
+    width = 2 if _is_paired(layout) else 1
     if path.stat().st_size % (8 * width):
         raise InputError(
             f"{path.name} is cut off, or holds no timestamps: its length is not a multiple of "
@@ -74,15 +83,12 @@ def _binary(path: Path, layout: str | None) -> Iterator[tuple[Integers, int]]:
         )
     with path.open("rb") as file:
         while data := file.read(_BLOCK_BYTES):
-            values = np.frombuffer(data, "<i8").reshape(-1, width)
-            if layout not in (None, "absolute") and values[:, 0].min() > 10**13:
-                raise _misfit(path, str(layout), "every delay is above 10 s")
-            yield values, file.tell()
+            yield np.frombuffer(data, "<i8").reshape(-1, width), file.tell()
 
 
 def _text(path: Path, layout: str | None) -> Iterator[tuple[Integers, int]]:
     # A comma or a space could also be inside one number, so only --layout makes it a separator.
-    marks = ";\t, " if layout == "indexed" else ";\t"
+    marks = ";\t, " if _is_paired(layout) else ";\t"
     separators = str.maketrans(dict.fromkeys(marks, ";") | {'"': None})
     line, width = 1, None
     with open_text(path) as file:
@@ -112,17 +118,27 @@ def _parse(lines: list[str], width: int | None) -> Integers | None:
 def _parse_slowly(lines: list[str], width: int | None, name: str, first: int) -> Integers:
     """Allows for empty cells and comments, and names a bad line."""
     rows = []
-    for number, line in enumerate(lines, first):
+    for place, line in enumerate(lines, first):
         cells = [cell.strip() for cell in line.partition("#")[0].split(";") if cell.strip()]
         if not cells:
             continue
         width = width or min(len(cells), 2)
-        whole = [re.fullmatch(r"\+?([0-9]{1,18})(\.0|\.00)?", cell) for cell in cells]
-        if len(cells) != width or not all(whole):
-            wanted = "a timestamp;index pair of whole numbers" if width == 2 else "a whole number"
+        whole = [number for cell in cells if (number := _whole(cell)) is not None]
+        if not len(cells) == len(whole) == width:
+            wanted = "two whole numbers" if width == 2 else "a whole number"
             raise InputError(
-                f"{name}, line {number:,} holds {line[:40]!r}, where {wanted} should be. Correct "
-                "it, and check that the file was not cut off."
+                f"{name}, line {place:,} holds {line[:40]!r}, where {wanted} should be. Correct "
+                "it, and check that the file was not cut off. If commas or spaces part each "
+                "timestamp from an index, give --layout indexed."
             )
-        rows.append([int(found[1]) for found in whole if found])
+        rows.append(whole)
     return np.array(rows, np.int64)
+
+
+def _whole(cell: str) -> int | None:
+    """Also as NumPy writes it, 2.010000e+04, unless digits were lost. 20.000 may be thousands."""
+    if not re.fullmatch(r"\+?[0-9]{1,18}(\.00?)?|\+?[0-9]\.[0-9]{1,20}[eE]\+?[01]?[0-9]", cell):
+        return None
+    value = Decimal(cell)
+    exact = value < 10**18 and value == int(value) and int(value.as_tuple().exponent) <= 0
+    return int(value) if exact else None

@@ -129,6 +129,13 @@ def test_a_run_with_no_fit_gives_its_histograms(fitted):
         export("run.h5", out="a.tex")
 
 
+def test_counts_of_unknown_light_are_exported_without_a_fit(fitted):
+    Path("light.csv").write_text("pulses;c1;c2\n100;30;4\n", encoding="ascii")
+    result = export("light.csv", out="a.csv")
+    assert rows_of(Path("a.csv"))[1][:3] == ["70", "26", "4"]
+    assert result.warnings[-1].code == "not_analysed"
+
+
 def test_nothing_is_replaced_unasked_and_never_the_source_or_a_run(fitted):
     Path("counts.csv").write_text(COUNTS, encoding="utf-8")
     with pytest.raises(InputError, match="the file being exported"):

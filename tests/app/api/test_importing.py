@@ -126,6 +126,20 @@ def test_timestamps_with_no_sync_are_kept_and_not_fitted():
     assert "no sync" in result.warnings[0].message
 
 
+def test_an_unused_index_and_numpy_s_floats_are_read():
+    np.savetxt("timestamps_C1.txt", [[20_100, 0], [7e9, 0]], header="time index")
+    result = import_files("timestamps_C1.txt", out="run.h5", layout="absolute-indexed")
+    (found,) = result.steps["imported"].acquisitions
+    assert (found.first_photon, found.last_photon, found.histograms) == (20_100, 7 * 10**9, None)
+
+
+def test_a_peak_cut_by_the_end_of_its_histogram_is_told():
+    rows = "".join(f"{100 * i},{max(i - 95, 0) * 100}\n" for i in range(100))
+    Path("a.csv").write_text("time_ps,counts\n" + rows, encoding="ascii")
+    result = import_files("a.csv", out="run.h5", levels=[1], **TIMING)
+    assert "edge of the histogram" in result.warnings[0].message
+
+
 def test_a_bare_line_of_counts_needs_its_bin():
     Path("a.csv").write_text("0;4;90;3\n", encoding="ascii")
     (found,) = import_files("a.csv", out="run.h5", bin_ps=20).steps["imported"].acquisitions
@@ -191,6 +205,8 @@ def test_tags_that_contradict_the_flags_are_refused(written, options, message):
         (b"", "is empty"),
         (b"100;1\n200;2\n30", "line 3 holds '30'"),
         (b"100;1\n2x0;2\n", "line 2 holds '2x0;2'"),
+        (b"n/a;1\n200;2\n", "line 1 holds 'n/a;1'"),
+        (b"2.01E+04;1\n", "line 1 holds"),
         (bytes(range(256)), "not a text file"),
     ],
 )

@@ -124,6 +124,11 @@ def test_photons_long_after_a_sync_are_counted_and_named(tmp_path):
     assert "30 of the 31 photons" in reading.warnings[0].message
 
 
+def test_a_t3_file_with_no_duration_says_how_its_pulses_were_found(tmp_path):
+    reading = read(write_ptu(tmp_path / "a.ptu", T3, [5, 0xFE000002, 7], 1e-7))
+    assert (reading.acquisition.pulses, reading.warnings[0].code) == (2056, "assumed_pulses")
+
+
 def test_a_header_left_by_a_crash_is_read_with_a_warning(tmp_path):
     path = tmp_path / "a.ptu"
     path.write_bytes(made_tags.ptu_header(T3, 0, 1e-7) + np.arange(5, dtype="<u4").tobytes())
