@@ -7,7 +7,7 @@ from labctl.detector import Array
 from labctl.errors import MeasurementError
 
 _MOST_STEPS = 100
-_GAP = 1e-12
+_GAP = 1e-11
 _RIDGE = 1e-13
 
 
@@ -19,7 +19,8 @@ def solve_on_simplex(curvature: Array, pull: Array) -> Array:
     """
     scale = float(np.abs(pull).max())
     curvature, pull = curvature / scale, pull / scale
-    x, slack, price = np.full(pull.shape, 1 / len(pull)), np.ones(pull.shape), np.zeros(len(pull.T))
+    x, slack = np.full(pull.shape, 1 / len(pull)), np.full(pull.shape, 0.01)
+    price = np.zeros(len(curvature))
     diagonal, inverses = np.arange(len(curvature)), np.empty((len(pull), *curvature.shape))
     for _ in range(_MOST_STEPS):
         if (x * slack).sum() < _GAP:  # how far the objective can be above its minimum

@@ -35,12 +35,12 @@ def laser_plot(results: Sequence[Reconstruction]) -> Plot:
                 _points(axes, result.states[index], photons, shift, marker, ink, result.method)
             axes.set_title(f"μ = {state.mu:.3g}")
         panels[0].set_ylabel("Probability")
-        panels[0].legend()
+        panels[-1].legend(loc="upper right", borderaxespad=0, labelspacing=0.2)
 
     caption = (
         "Photon statistics reconstructed from the clicks, beside the Poisson law at the measured μ."
     )
-    return Plot("statistics", caption, draw, aspect=0.28)
+    return Plot("statistics", caption, draw, aspect=0.42)
 
 
 def source_plot(state: PhotonStatistics) -> Plot:
@@ -71,12 +71,13 @@ def tomography_plot(found: Tomography, model: Array) -> Plot:
             axes.plot(photons, model[row, :count], color=ink, label=str(found.levels[row]))
             axes.plot(photons[fixed], values[fixed], "o", color=ink)
             axes.plot(photons[~fixed], values[~fixed], "o", color=ink, markerfacecolor="none")
-        axes.set(xlabel="Photons", ylabel="P(clicks | photons)")
+        key = "Lines: pixel model. Dots: tomography,\nopen where the smoothing decides"
+        axes.set(xlabel="Photons", ylabel="P(clicks | photons)", title=key)
         axes.xaxis.set_major_locator(MaxNLocator(integer=True))
         axes.legend(title="clicks", loc="upper left", bbox_to_anchor=(1, 1))
 
     caption = (
-        "P by the pixel model (lines) and by tomography (dots). An open dot owes more than "
+        "P by the pixel model and by tomography. An open dot owes more than "
         f"{100 - 100 * WELL_FIXED:.0f} % to the smoothing."
     )
     return Plot("tomography", caption, draw)
