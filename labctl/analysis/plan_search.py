@@ -26,6 +26,7 @@ _WORTH_A_VALUE = 0.1
 # Twice the allowed variance weighs as much as 2^this times the cost, so the goal comes first.
 _MISS_WEIGHT = 30.0
 _STEP = 0.01
+_COARSE, _FINE = 1.05, 1.005
 
 
 def check_mu(max_mu: float) -> float:
@@ -160,16 +161,21 @@ def _practical(goal: Goal, conditions: Conditions, optimum: Array) -> list[Visit
     shape = []
     for mu, (counting_s, repeats) in sorted(by_mu.items()):
         whole = max(math.floor(repeats + 0.3), math.ceil(counting_s / _LONGEST_S - 0.001))
-        shape.append((mu, counting_s / whole, whole))
+        # With many pixels, the optimum's third digit differs from one computer to the next.
+        seconds = _COARSE ** round(math.log(counting_s / whole, _COARSE))
+        shape.append((mu, seconds, whole))
     return _stretched(goal, conditions, np.array(shape))
 
 
 def _stretched(goal: Goal, conditions: Conditions, shape: Array) -> list[Visit]:
     """Scale the times until they just meet the goal, or just fit the limit."""
 
+    ratio = _COARSE if goal.earlier else _FINE
+    span = round(math.log(1e7, ratio))
+
     def scaled(step: int) -> list[Visit]:
         sweep = shape.copy()
-        sweep[:, 1] = np.minimum(sweep[:, 1] * 1.005**step, _LONGEST_S)
+        sweep[:, 1] = np.minimum(sweep[:, 1] * ratio**step, _LONGEST_S)
         rows = _with_check(sweep[None], conditions)[0].tolist()
         return [Visit(mu, whole_ms(seconds), int(repeats)) for mu, seconds, repeats in rows]
 
@@ -184,6 +190,6 @@ def _stretched(goal: Goal, conditions: Conditions, shape: Array) -> list[Visit]:
         )
         return countable and goal.worst(conditions, visits) <= 1
 
-    steps = range(-3000, 3000)
+    steps = range(-span, span)
     last = max(bisect_left(steps, True, key=too_long) - 1, 0)
     return scaled(steps[bisect_left(steps, True, hi=last, key=enough)])

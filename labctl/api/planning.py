@@ -9,8 +9,9 @@ from pathlib import Path
 import numpy as np
 import tomli_w
 
-from labctl.analysis.detector import Detector, checked_efficiencies
+from labctl.analysis.detector import Detector
 from labctl.analysis.fit_data import PAPER_MU_SCATTER
+from labctl.analysis.given_detector import given_detector
 from labctl.analysis.plan import plan_sweep
 from labctl.analysis.plan_errors import Conditions, check_thresholds
 from labctl.analysis.plan_result import Plan
@@ -91,8 +92,7 @@ def _detector(source: Sequence[float] | Detector | StrPath) -> Detector:
         return source
     if isinstance(source, str | PathLike):
         return read_detector(source)
-    efficiencies = checked_efficiencies(source)
-    return Detector(efficiencies, 0.0, 0.0, efficiencies[None], np.zeros(1))
+    return replace(given_detector(source), warnings=())  # a plan needs no errors of them
 
 
 def _check_range(name: str, value: float, least: float, most: float) -> None:
