@@ -62,18 +62,21 @@ class _Decoder:
 
     def after_syncs(self, block: Block) -> tuple[Photons, Integers]:
         """For T2, where most records are syncs. Also gives the keys of those that are not."""
-        others = np.flatnonzero(block.keys != self.sync_key)
-        keys = block.keys.take(others).astype(np.int64)
-        syncs_before = others - np.arange(len(others))
-        # The sync of a run of other records stands just before its first.
-        starts_run = np.diff(syncs_before, prepend=0) > 0
-        sync_times = np.append(self._latest_sync, block.times(others.compress(starts_run) - 1))
-        lit = np.flatnonzero(keys < self.inputs)
-        delays = block.times(others.take(lit)) - sync_times.take(starts_run.cumsum().take(lit))
-        pulses = syncs_before.take(lit) + self.syncs
-        self.syncs += len(block.raw) - len(others)
-        self._latest_sync = block.end if block.keys[-1] == self.sync_key else int(sync_times[-1])
-        return Photons(keys.take(lit), pulses, delays // self._bin_ticks), keys
+        layout, field = self.layout, (1 << self.layout.time_bits) - 1
+        places = np.flatnonzero(block.keys != self.sync_key)
+        others = Block(block.raw.take(places), layout, block.base)
+        # A sync matters only if it stands just before another record, or ends the block.
+        before = np.append(block.raw.take(places - 1, mode="clip"), block.raw[-1])
+        sync_times = others.wrapped + (before & field)
+        sync_times[before >> layout.key_shift != self.sync_key] = self._latest_sync
+        np.maximum.accumulate(sync_times, out=sync_times)
+        delays = others.wrapped[:-1] - sync_times[:-1]
+        delays += others.raw & field
+        keys, lit = others.keys.astype(np.int64), np.flatnonzero(others.keys < self.inputs)
+        pulses = places.take(lit) - lit + self.syncs
+        self.syncs += len(block.raw) - len(places)
+        self._latest_sync = int(sync_times[-1])
+        return Photons(keys.take(lit), pulses, delays.take(lit) // self._bin_ticks), keys
 
 
 def read_ptu(

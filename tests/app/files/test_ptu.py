@@ -108,6 +108,7 @@ def test_every_type_of_record_agrees_with_ptufile(tmp_path, record_type):
 @pytest.mark.parametrize(("sync_key", "sync_channel"), [(64, None), (3, 3)])
 def test_a_t2_sync_is_no_photon_and_times_the_others(tmp_path, sync_key, sync_channel):
     clicked = made_tags.fired([0.5, 0.4], 1.0, 1500)
+    clicked[300:900] = False  # whole blocks with nothing but syncs
     channel, pulse, delay_ps = made_tags.tags_of(clicked, [20_000, 90_000])
     path = made_tags.write_t2(tmp_path / "a.ptu", channel, pulse, delay_ps, 1500, sync_key)
     found = read(path, sync_channel=sync_channel).acquisition
