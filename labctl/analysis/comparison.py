@@ -176,9 +176,16 @@ def _differences(first: Entry, second: Entry) -> Iterator[tuple[str, float, floa
             for i in np.flatnonzero(~(inseparable(fits[0]) | inseparable(fits[1]))):
                 shares = [(fit.shares[i], fit.shares_sigma[i]) for fit in fits]
                 yield f"share of pixel {i + 1}", *apart(*shares)
-        yield "crosstalk", *apart(*[(fit.crosstalk.value, fit.crosstalk.sigma) for fit in fits])
+        if all(map(knows_crosstalk, fits)):
+            yield "crosstalk", *apart(*[(fit.crosstalk.value, fit.crosstalk.sigma) for fit in fits])
     if first.dark_cps and second.dark_cps:
         yield _DARK, *apart(first.dark_cps, second.dark_cps)
+
+
+def knows_crosstalk(fit: Fit) -> bool:
+    """Under a misfit that crosstalk does not explain, its fitted value means nothing."""
+    crosstalk = fit.crosstalk
+    return crosstalk.significant or (crosstalk.sigma > 0 and not fit.goodness.rejected)
 
 
 def inseparable(fit: Fit) -> NDArray[np.bool_]:

@@ -11,7 +11,7 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from labctl.analysis.comparison import Comparison, Entry, compare, inseparable
+from labctl.analysis.comparison import Comparison, Entry, compare, inseparable, knows_crosstalk
 from labctl.analysis.detector import percent
 from labctl.analysis.fit import Fit
 from labctl.errors import InputError
@@ -127,7 +127,7 @@ def _results(entries: Sequence[Entry]) -> Table:
                 str(fit.pixels),
                 percent(fit.total_efficiency, fit.total_efficiency_sigma),
                 with_sigma(fit.sum_squared_shares, fit.sum_squared_shares_sigma),
-                "unknown" if math.isnan(crosstalk.sigma) or fit.goodness.rejected else found,
+                found if knows_crosstalk(fit) else "unknown",
                 with_sigma(*entry.dark_cps) if entry.dark_cps else "-",
                 "REJECTED" if fit.goodness.rejected else "fits" if fit.goodness.dof else "untested",
             )

@@ -26,7 +26,8 @@ def title_of(source: Run | Fit) -> str:
 def sections_of(result: RunResult | Fit) -> list[Section]:
     """Every section that the result has something for. No figure is drawn yet."""
     if isinstance(result, Fit):
-        return [*_fit_sections(result, [], []), *statistics.sections(result)]
+        fitted = _fit_sections(result, [], [])
+        return [*datasheet.sections(result), *fitted, *statistics.sections(result)]
     run, counts = result.run, _counts(result)
     budget = [run.budget.table()] if run.budget else []
     if result.fit:

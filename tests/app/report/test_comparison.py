@@ -83,7 +83,9 @@ def test_shares_that_mean_nothing_are_not_compared(pixels):
 
 
 def test_a_rejected_model_casts_doubt():
-    assert "comparison_doubtful" in codes(compare([entry("A"), entry("B", droop=0.05)]))
+    found = compare([entry("A"), entry("B", droop=0.05)])
+    assert "comparison_doubtful" in codes(found)
+    assert "crosstalk" not in [difference.quantity for difference in found.differences]
 
 
 def test_a_run_without_a_fit_is_refused(result):

@@ -30,6 +30,11 @@ def test_the_report_in_a_browser(result, tmp_path, browser_page):
     assert drawn == [True] * len(figures)
     for text in ("SIMULATED DATA", "Error budget of μ", "SIM-meter", "Total efficiency"):
         assert text in page.inner_text("main")
+    sheet = page.locator("section.sheet")
+    assert sheet.locator("h2").inner_text() == "Data sheet"
+    page.emulate_media(media="print")
+    assert sheet.evaluate("sheet => getComputedStyle(sheet).breakAfter") == "page"
+    page.emulate_media(media="screen")
     for width in (1300, 360):
         page.set_viewport_size({"width": width, "height": 800})
         assert page.evaluate("document.documentElement.scrollWidth") <= width

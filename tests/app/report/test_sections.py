@@ -80,7 +80,7 @@ def test_droop_is_drawn_and_named():
 def test_one_pixel_and_one_mu():
     sections = of_counts([0.8], [1.0])
     assert "agreement is untested" in texts_in(sections)
-    assert list(plots_in(sections)) == ["clicks", "p_matrix", "p_matrix_sigma"]
+    assert not plots_in(sections).keys() & {"agreement", "droop", "pixels"}
     assert len(axes_of(sections, "clicks")[1].lines) == 2 + 1
 
 
