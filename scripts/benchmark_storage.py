@@ -63,7 +63,7 @@ def qcodes_times(folder: Path) -> np.ndarray:
         saver.add_result(("mu", 1.0), ("time", (np.arange(1000) + 0.5) * 100), *rows)
         saver.flush_data_to_database(block=True)
 
-    with contextlib.redirect_stdout(io.StringIO()), measurement.run() as saver:
+    with contextlib.redirect_stdout(io.StringIO()), measurement.run(in_memory_cache=False) as saver:
         return time_each(store, POINTS)
 
 

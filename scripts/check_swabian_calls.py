@@ -1,6 +1,6 @@
 """Check the Swabian driver's calls against the signatures in the maker's package.
 
-Needs `pip install "snspd-labctl[swabian]"`, and no hardware. Exits 1 on a call that does not fit.
+Needs `pip install ".[swabian]"`, and no hardware. Exits 1 on a call that does not fit.
 """
 
 import ast

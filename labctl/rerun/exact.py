@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -16,7 +17,7 @@ from labctl.procedures.steps import steps_of
 from labctl.procedures.stored import Stored
 from labctl.rerun.player import Player, RecordingEnds
 from labctl.runs.run import Run, label_of
-from labctl.runs.writer import reopen_run
+from labctl.runs.writer import RunWriter, reopen_run
 
 ASPECTS = ("thresholds", "mu", "counts", "fit")
 _ASPECT_OF = {"chosen_v": "thresholds", "thresholds_v": "thresholds", "window_starts": "thresholds"}
@@ -40,6 +41,8 @@ def play(run: Run, path: Path, listener: Listener | None) -> list[Difference]:
         first = begin_run(path, bench, stored, "replay", replay_of=run.id)
         try:
             with first if sitting == 1 else reopen_run(path) as writer, suppress(RecordingEnds):
+                if sitting == 1:
+                    _give_plans(run, writer)
                 sit(bench, writer, steps, listener)
         except LabctlError as error:
             # The run may have failed there too, between two records; then nothing is missing.
@@ -47,6 +50,12 @@ def play(run: Run, path: Path, listener: Listener | None) -> list[Difference]:
             if not (end and end["message"].startswith(str(error))):
                 stops.append(("counts", f"The replay stopped. {error}"))
     return stops
+
+
+def _give_plans(run: Run, writer: RunWriter) -> None:
+    """Only the points that were planned then were measured, whatever a planner would say today."""
+    plans = {plan.key: writer.store(plan) for plan in run.below("plan")}
+    writer.earlier = replace(writer.earlier, records={**writer.earlier.records, **plans})
 
 
 def differences(run: Run, again: Run) -> Iterator[Difference]:

@@ -125,7 +125,8 @@ class Run:
     def counts(self) -> Counts:
         """The sweep's clicks, counted afresh from the raw histograms."""
         if not self.points:
-            raise InputError(f"{self.path} holds no point of a sweep (status: {self.status}).")
+            why = [w.message for w in self.warnings if w.code in ("not_fitted", "partial")]
+            raise InputError(" ".join([f"{self.path} holds no point of a sweep.", *why]))
         commons = [budget.common for point in self.points if (budget := point.budget)]
         dark = self.records.get("thresholds/dark")
         return Counts(

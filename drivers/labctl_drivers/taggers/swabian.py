@@ -30,7 +30,7 @@ def _library() -> Any:
         with suppress(ImportError):
             return importlib.import_module(name)
     raise InstrumentError(
-        'Swabian\'s library is not installed. Run: pip install "snspd-labctl[swabian]"'
+        'Swabian\'s library is not installed. Run: pip install "Swabian-TimeTagger"'
     )
 
 
