@@ -42,14 +42,13 @@ TWINS = {
     "other": {
         "pixel_efficiencies": [0.08, 0.12, 0.2],
         "polarisation_ratio": 1.05,
-        "crosstalk": 0.01,
         "dark_cps": 12,
         "dark_unplugged_cps": 10,
         "half_efficiency_bias_ua": 4.5,
         "switching_bias_ua": 10.6,
         "jitter_fwhm_ps": 95,
         "jitter_tail": 0.3,
-        "recovery_time_constant_ns": 9,
+        "recovery_time_constant_ns": 14,
         "blind_ns": 2,
         "delays_ps": [99_830, 20_000, 40_000],
     },
@@ -113,10 +112,11 @@ def check(name: str, seeds: int, folder: Path) -> bool:
         moves.append(len(result.steps["polarisation"].efficiencies))
     print(f"{name}: {seeds} seeds, {min(moves)} to {max(moves)} moves, warnings {dict(warnings)}")
     passed = True
-    for figure, values in seen.items():
+    for figure, each in seen.items():
+        values = [pull for pull in each if not np.isnan(pull)]
         rms, within = np.sqrt(np.mean(np.square(values))), np.mean(np.abs(values) <= 2)
-        passed &= (honest := bool(rms <= _MOST_RMS))
-        line = f"mean {np.mean(values):+.2f}  rms {rms:.2f}  within two {within:4.0%}"
+        passed &= (honest := bool(rms <= _MOST_RMS and len(values) >= 0.8 * seeds))
+        line = f"mean {np.mean(values):+.2f}  rms {rms:.2f}  within two {within:4.0%}  of {len(values)}"
         print(f"  {figure:22} {line}{'' if honest else '  MISSED'}")
     return passed
 

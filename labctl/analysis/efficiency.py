@@ -50,7 +50,7 @@ class EfficiencyCurve(Result):
     warnings: tuple[Notice, ...]
 
     def to_json(self) -> dict[str, Any]:
-        document = self.curve.to_json() | json_pairs(
+        document: dict[str, Any] = self.curve.to_json() | json_pairs(
             efficiency=self.plateau,
             working_efficiency=self.at_working_point,
             dark_cps=self.dark_cps,

@@ -189,7 +189,8 @@ def _without(shape: Shape, shares: Shares) -> tuple[Measured | None, ...]:
         # Quadrature is exact only for Gaussians. Adding the share once more shows how it errs here.
         misfit = abs(blurred_ps**2 - width.value**2 - share) if blurred_ps > 0 else share
         value = math.sqrt(width.value**2 - share)
-        sigma = math.hypot(width.value * width.sigma, scale * doubt, misfit * 0.75) / value
+        # Noise that widens the peak shrinks the misfit, so these two add linearly.
+        sigma = math.hypot(width.value * width.sigma + misfit, scale * doubt) / value
         found.append(Measured(value, sigma) if sigma < value else None)
     return tuple(found)
 

@@ -96,8 +96,9 @@ def compare_states(
     notices = []
     if best.doubt > max(0.01, 3 * relative[0]):
         text = (
-            f"The polarisation search did not settle: the best state may be {best.doubt:.1%} better "
-            "than the one in use. Check the paddles, or raise polarisation_search.max_moves."
+            f"The polarisation search did not settle: the best state may be {best.doubt:.1%} "
+            "better than the one in use. Check the paddles and the laser, or raise "
+            "polarisation_search.max_moves."
         )
         notices.append(Notice("polarisation_unsettled", text))
     sigma = ratio * math.hypot(*relative, best.doubt, worst.doubt)

@@ -102,7 +102,7 @@ def analyse_recovery(time_ps: Floats, counts: NDArray[Any]) -> Recovery:
         text = "The histogram ends before the detector has recovered, so there are no times."
         return without_times("not_recovered", f"{text} Take a longer histogram.")
 
-    systematic = np.hypot(shifts, [*[bin_ns / 4] * len(LEVELS), 0])
+    systematic = np.hypot(shifts, [*[bin_ns / 4] * len(LEVELS), 1 / expected.max()])
     *times, early = map(_measured, values, np.array(others).T, systematic)
     t50, t90, full = (t if t and t.sigma < t.value / 2 else None for t in times)
     if deficit > 0.003:

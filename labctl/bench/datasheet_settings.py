@@ -30,8 +30,8 @@ class Recovery(Section):
 
 
 class Jitter(Section):
-    mu: float = Field(0.01, gt=0, le=1)
-    seconds: Seconds = 10.0
+    mu: float = Field(0.003, gt=0, le=1)
+    seconds: Seconds = 30.0
     laser_fwhm_ps: NotNegative | None = None
     tagger_fwhm_ps: NotNegative | None = None
     share_uncertainty: Fraction = 0.1

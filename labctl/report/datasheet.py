@@ -8,7 +8,7 @@ from labctl.analysis.jitter import Jitter
 from labctl.analysis.polarisation import Polarisation
 from labctl.analysis.recovery import Recovery
 from labctl.report.datasheet_plots import response_plot, step_plots
-from labctl.report.section import Section
+from labctl.report.section import Plot, Section
 from labctl.results import Result, Table
 from labctl.runs.datasheet import turned_later
 from labctl.runs.run import Run
@@ -42,7 +42,7 @@ def sections(result: RunResult | Fit) -> list[Section]:
         note = f"{_conditions(result.run)} {note}"
         if fit and isinstance(bias := steps.get("bias"), EfficiencyCurve):
             texts = _comparison(result.run, fit, bias)
-    sheet = [
+    sheet: list[Table | Plot | str] = [
         Table("Measured figures", ("Figure", "Value", "Conditions"), rows, note),
         *texts,
         *(plot for plot, _ in plots.values() if plot),

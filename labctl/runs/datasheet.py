@@ -93,7 +93,7 @@ def _bias(run: Run) -> EfficiencyCurve:
     working, unplugged, back = (
         run.records.get(f"bias/{n}") for n in ("working", "unplugged", "back")
     )
-    there = working and _with_budget(efficiency_of(working, working, rate_hz), working)
+    there = _with_budget(efficiency_of(working, working, rate_hz), working) if working else None
     if working and there and back:
         after = _with_budget(efficiency_of(back, working, rate_hz), back)
         allowed = _FIBRE_CHANGE * there.value + 3 * math.hypot(there.own_sigma, after.own_sigma)

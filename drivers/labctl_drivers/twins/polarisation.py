@@ -1,7 +1,7 @@
 """Fibre paddles as rotations of the Poincaré sphere."""
 
 import math
-from collections.abc import Sequence
+from functools import lru_cache
 
 import numpy as np
 
@@ -11,7 +11,8 @@ _LAUNCHED = np.array([0.48, -0.6, 0.64])
 _BEST = np.array([-0.36, 0.8, 0.48])
 
 
-def overlap(angles_deg: Sequence[float]) -> float:
+@lru_cache(maxsize=8)
+def overlap(angles_deg: tuple[float, ...]) -> float:
     """The fraction of the light that reaches the detector in its best polarisation."""
     state = _LAUNCHED
     for angle_deg, waves in zip(angles_deg, _RETARDANCES_WAVES[len(angles_deg)], strict=True):

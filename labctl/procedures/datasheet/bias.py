@@ -86,8 +86,8 @@ def _run(session: Session) -> None:
     session.bias_ua = working["bias_ua"]
     if settings.bias_sweep.unplugged:
         with _UNPLUGGED.taken(session):
-            measure = partial(_unplugged, session, working, Errand(session, _UNPLUG))
-            session.take("bias/unplugged", measure, label="dark counts with the fibre unplugged")
+            unplug = partial(_unplugged, session, working, Errand(session, _UNPLUG))
+            session.take("bias/unplugged", unplug, label="dark counts with the fibre unplugged")
             check = partial(_plugged_in, session, working, Errand(session, _UNPLUGGED.back))
             session.take(_UNPLUGGED.back_key, check, label="check of the fibre")
 

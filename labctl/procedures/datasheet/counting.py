@@ -52,7 +52,7 @@ def noise_floor(session: Session) -> dict[str, Any]:
 
 
 def follow_pulses(session: Session, floor_v: float, mu: float) -> float:
-    """In faint light, put the threshold at half the pulses' height, or else just above the noise."""
+    """In faint light, put the threshold at half the pulses' height, or just above the noise."""
     probe_s = min(max(round(2000 / (mu * session.settings.optics.rate_hz), 3), 0.01), 0.2)
     listen(session, floor_v)
     pulses, height_v = _probe(session, floor_v, probe_s), 0.0
