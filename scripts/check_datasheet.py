@@ -116,8 +116,8 @@ def check(name: str, seeds: int, folder: Path) -> bool:
         values = [pull for pull in each if not np.isnan(pull)]
         rms, within = np.sqrt(np.mean(np.square(values))), np.mean(np.abs(values) <= 2)
         passed &= (honest := bool(rms <= _MOST_RMS and len(values) >= 0.8 * seeds))
-        line = f"mean {np.mean(values):+.2f}  rms {rms:.2f}  within two {within:4.0%}  of {len(values)}"
-        print(f"  {figure:22} {line}{'' if honest else '  MISSED'}")
+        line = f"mean {np.mean(values):+.2f}  rms {rms:.2f}  within two {within:4.0%}"
+        print(f"  {figure:22} {line} of {len(values)}{'' if honest else '  MISSED'}")
     return passed
 
 

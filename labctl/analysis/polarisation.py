@@ -1,8 +1,9 @@
 """The search for the best and the worst polarisation, and the ratio of their efficiencies."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,9 @@ from labctl.results import Notice, Result, Table, plain
 _DRIFT = 0.001
 """How far two readings of one state differ, beyond counting noise."""
 _CLOSE = 0.003
+_SIGNS = (1, -1)
+
+Plan = Mapping[str, Floats]
 
 
 @dataclass(frozen=True)
@@ -24,38 +28,56 @@ class Extreme:
 
 
 def search(
-    paddles: int, max_deg: float, max_moves: int, visit: Callable[[tuple[float, ...]], Measured]
+    paddles: int,
+    max_deg: float,
+    max_moves: int,
+    visit: Callable[[tuple[float, ...]], Measured],
+    decide: Callable[[Callable[[], Plan]], Plan] = lambda plan: plan(),
 ) -> tuple[Extreme, Extreme]:
-    """The best and the worst setting. `visit` turns the paddles, and measures the efficiency."""
-    angles_deg = survey_deg(paddles, max_deg)
-    seen = [visit(tuple(row)) for row in angles_deg.tolist()]
+    """The best and the worst setting.
+
+    `visit` turns the paddles and measures the efficiency. Every choice that rests on a fit goes
+    through `decide`, so that a campaign can store it.
+    """
+    moves = [(tuple(row), visit(tuple(row))) for row in survey_deg(paddles, max_deg).tolist()]
     settled = False
     while True:
-        values = np.array([each.value for each in seen])
-        sigma = np.hypot([each.sigma for each in seen], _DRIFT * values.max())
-        model = fit_paddles(angles_deg, values, sigma)
-        if settled or len(seen) + 2 > max_moves:
-            break
+        plan = decide(partial(_plan, moves, max_deg))
+        if settled or len(moves) + 2 > max_moves:
+            best, worst = zip(plan["states_deg"].tolist(), plan["doubts"].tolist(), strict=True)
+            return Extreme(tuple(best[0]), best[1]), Extreme(tuple(worst[0]), worst[1])
         # Go where the model points, until it foretells what is found there and nothing beats it.
         settled = True
-        for sign in (1, -1):
-            leader = int((sign * values).argmax())
-            aim_deg = model.aim_deg(sign, angles_deg[leader], max_deg)
-            seen.append(found := visit(tuple(aim_deg.tolist())))
-            angles_deg = np.vstack([angles_deg, aim_deg])
+        aims = zip(_SIGNS, plan["aims_deg"].tolist(), plan["foretold"], strict=True)
+        for sign, aim_deg, foretold in aims:
+            leader = max(sign * each.value for _, each in moves)
+            moves.append((tuple(aim_deg), found := visit(tuple(aim_deg))))
             allowed = 2 * found.sigma + _CLOSE * found.value
-            settled &= abs(found.value - model(aim_deg)[0]) < allowed
-            settled &= sign * (values[leader] - found.value) < allowed + 2 * sigma[leader]
+            settled &= abs(found.value - foretold) < allowed
+            settled &= leader - sign * found.value < allowed + 2 * found.sigma
 
-    def extreme(sign: int) -> Extreme:
-        # The model averages the noise away, but only a reading can be trusted where it fits badly.
-        trust = 1 / (1 + (model.misfit / sigma) ** 2)
-        estimates = trust * model(angles_deg) + (1 - trust) * values
-        index = int((sign * estimates).argmax())
-        doubt = math.hypot(model.limit(sign) - estimates[index], model.misfit, sigma[index] / 3)
-        return Extreme(tuple(angles_deg[index].tolist()), doubt / max(values[index], sigma[index]))
 
-    return extreme(1), extreme(-1)
+def _plan(moves: list[tuple[tuple[float, ...], Measured]], max_deg: float) -> Plan:
+    """For the best and the worst: where to look next, and which setting to take if that is all."""
+    angles_deg = np.array([angles for angles, _ in moves])
+    values = np.array([each.value for _, each in moves])
+    sigma = np.hypot([each.sigma for _, each in moves], _DRIFT * values.max())
+    model = fit_paddles(angles_deg, values, sigma)
+    # The model averages the noise away, but only a reading can be trusted where it fits badly.
+    trust = 1 / (1 + (model.misfit / sigma) ** 2)
+    estimates = trust * model(angles_deg) + (1 - trust) * values
+    leaders = [int((sign * estimates).argmax()) for sign in _SIGNS]
+    pairs = list(zip(_SIGNS, leaders, strict=True))
+    aims_deg = np.array([model.aim_deg(sign, angles_deg[i], max_deg) for sign, i in pairs])
+    doubts = [
+        math.hypot(model.limit(s) - estimates[i], model.misfit, sigma[i] / 3) for s, i in pairs
+    ]
+    return {
+        "aims_deg": aims_deg,
+        "foretold": model(aims_deg),
+        "states_deg": angles_deg[leaders],
+        "doubts": doubts / np.maximum(values, sigma)[leaders],
+    }
 
 
 @dataclass(frozen=True, eq=False)

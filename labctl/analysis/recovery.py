@@ -113,8 +113,8 @@ def analyse_recovery(time_ps: Floats, counts: NDArray[Any]) -> Recovery:
         text = "There are too few intervals to tell 99 % from 100 %. Count for longer."
         notices.append(Notice("full_recovery_hidden", text))
         full = None
-    if not t50:
-        text = "The rise through 50 % is not seen: it is before the first bin, or lost in noise."
+    if not (t50 and t90):
+        text = f"The rise through {90 if t50 else 50} % is before the first bin, or lost in noise."
         notices.append(Notice("rise_hidden", text))
     if ripple > 0.03:
         text = f"The tail departs from an exponential by {ripple:.0%}. Is the light steady?"

@@ -66,7 +66,7 @@ def _bias(run: Run) -> EfficiencyCurve:
     photons_per_s, notices = lit[0]["mu_target"] * rate_hz, list(curve.warnings)
     plateau = None
     if flat := curve.plateau:
-        on = [record for record in lit if flat.start_ua <= record["bias_ua"] <= flat.end_ua]
+        on = [record for record in lit if flat.covers(record["bias_ua"])]
         level = Measured(flat.level / photons_per_s, flat.level_sigma / photons_per_s)
         # One setting of the attenuators serves all points, so its error does not average down.
         plateau = _with_budget(level, on[len(on) // 2])
@@ -94,6 +94,12 @@ def _bias(run: Run) -> EfficiencyCurve:
         run.records.get(f"bias/{n}") for n in ("working", "unplugged", "back")
     )
     there = _with_budget(efficiency_of(working, working, rate_hz), working) if working else None
+    if working and not (flat and flat.covers(working["bias_ua"])):
+        text = (
+            f"The working point, {working['bias_ua']:g} µA, is not on a plateau: the efficiency "
+            "there depends on the bias."
+        )
+        notices.append(Notice("off_plateau", text))
     if working and there and back:
         after = _with_budget(efficiency_of(back, working, rate_hz), back)
         allowed = _FIBRE_CHANGE * there.value + 3 * math.hypot(there.own_sigma, after.own_sigma)

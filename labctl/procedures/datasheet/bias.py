@@ -56,7 +56,7 @@ def _plan_s(settings: Settings, points: int | None = None) -> list[float]:
     """The whole step; or, once the sweep in light has ended after so many points, the rest."""
     options = settings.bias_sweep
     seconds = options.seconds_per_point
-    ending = [options.dark_seconds] + [0.0, options.dark_seconds, seconds] * options.unplugged
+    ending = [0.0, options.dark_seconds] + [0.0, options.dark_seconds, seconds] * options.unplugged
     if points is None:
         return [1.0, *[seconds] * 2 * options.points, *ending]
     return [*[seconds] * points, *ending]
@@ -78,10 +78,11 @@ def _run(session: Session) -> None:
             "temperature, the fibre, the cable to input 1 and the tagger's polarity."
         )
 
-    def measure_working() -> None:
-        curve = bias_curve(records, settings.optics.rate_hz)
-        _working_point(session, _choose(session, curve), lit[0]["floor_v"])
+    def choose() -> dict[str, Any]:
+        return {"bias_ua": _choose(settings, bias_curve(records, settings.optics.rate_hz))}
 
+    chosen_ua = session.take("bias/plan", choose, label="choice of bias")["bias_ua"]
+    measure_working = partial(_working_point, session, chosen_ua, lit[0]["floor_v"])
     working = session.take("bias/working", measure_working, label="working point")
     session.bias_ua = working["bias_ua"]
     if settings.bias_sweep.unplugged:
@@ -135,9 +136,9 @@ def _has_latched(session: Session, threshold_v: float, expected_cps: float) -> b
     return False
 
 
-def _choose(session: Session, curve: BiasCurve) -> float:
-    given_ua, choose = session.settings.detector.bias_ua, session.settings.bias_sweep
-    if choose.choose_working_point and curve.working_ua is not None:
+def _choose(settings: Settings, curve: BiasCurve) -> float:
+    given_ua = settings.detector.bias_ua
+    if settings.bias_sweep.choose_working_point and curve.working_ua is not None:
         return curve.working_ua
     if given_ua is None:
         raise MeasurementError(
@@ -148,12 +149,6 @@ def _choose(session: Session, curve: BiasCurve) -> float:
         raise MeasurementError(
             f"The detector latches {curve.latch_text()}, so it cannot work at detector.bias_ua = "
             f"{given_ua:g}. The curve is stored. Start a new run with a lower bias."
-        )
-    if not (curve.plateau and curve.plateau.start_ua <= given_ua <= curve.plateau.end_ua):
-        session.warn(
-            "off_plateau",
-            f"The working point is detector.bias_ua = {given_ua:g} µA, which is not on a plateau: "
-            "the efficiency there depends on the bias.",
         )
     return given_ua
 

@@ -56,6 +56,9 @@ def follow_pulses(session: Session, floor_v: float, mu: float) -> float:
     probe_s = min(max(round(2000 / (mu * session.settings.optics.rate_hz), 3), 0.01), 0.2)
     listen(session, floor_v)
     pulses, height_v = _probe(session, floor_v, probe_s), 0.0
+    if _FEWEST_PULSES / 10 <= pulses < 2 * _FEWEST_PULSES:  # a detector of low efficiency
+        probe_s = round(10 * probe_s, 3)
+        pulses = _probe(session, floor_v, probe_s)
     if pulses >= _FEWEST_PULSES:
         low_v, high_v = floor_v, session.tagger.spec().max_threshold_v
         for _ in range(_BISECTIONS):

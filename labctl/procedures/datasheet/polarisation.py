@@ -1,11 +1,12 @@
 """The step that finds the best and the worst polarisation, and leaves the paddles at the best."""
 
 import itertools
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
 from labctl.analysis.histogram import Measured
-from labctl.analysis.polarisation import Extreme, search
+from labctl.analysis.polarisation import Extreme, Plan, search
 from labctl.bench.guard import check_bias, check_light
 from labctl.bench.settings import Settings
 from labctl.errors import InputError
@@ -45,7 +46,8 @@ def _plan_s(settings: Settings) -> list[float]:
 
 
 def _run(session: Session) -> None:
-    settings, controller, numbers = session.settings, session.bench.polarisation, itertools.count(1)
+    settings, controller = session.settings, session.bench.polarisation
+    numbers, rounds = itertools.count(1), itertools.count(1)
     assert controller
     noise = session.take(
         "polarisation/noise", partial(counting.noise_floor, session), label="noise"
@@ -63,13 +65,15 @@ def _run(session: Session) -> None:
         key, label = f"polarisation/move/{number:03d}", f"polarisation move {number}"
         return efficiency_of(session.take(key, measure, label=label), dark, settings.optics.rate_hz)
 
-    if (ratio := session.earlier.records.get("polarisation/ratio")) is None:
-        spec = controller.spec()
-        found = search(
-            spec.paddles, spec.max_angle_deg, settings.polarisation_search.max_moves, visit
-        )
-        measure_ratio = partial(_ratio, session, *found, dark["threshold_v"])
-        ratio = session.take("polarisation/ratio", measure_ratio, label="polarisation ratio")
+    def decide(plan: Callable[[], Plan]) -> Plan:
+        return session.take(
+            f"polarisation/plan/{next(rounds)}", plan, label="choice of angles"
+        ).data
+
+    spec, max_moves = controller.spec(), settings.polarisation_search.max_moves
+    states = search(spec.paddles, spec.max_angle_deg, max_moves, visit, decide)
+    measure_ratio = partial(_ratio, session, *states, dark["threshold_v"])
+    ratio = session.take("polarisation/ratio", measure_ratio, label="polarisation ratio")
     session.angles_deg = tuple(ratio["best_deg"].tolist())
 
 

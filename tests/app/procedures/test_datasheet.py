@@ -75,6 +75,10 @@ def test_one_campaign_gives_the_papers_figures(paper):
     assert codes(paper) == set()
 
 
+def test_twins_built_from_such_a_run_agree_with_it(paper):
+    assert replay(paper.run.path, resimulate=True).agrees
+
+
 def test_the_report_opens_with_the_data_sheet_and_every_figure_draws(paper):
     sheet = sections_of(paper)[0]
     assert sheet.title == "Data sheet"
@@ -253,7 +257,7 @@ def test_a_dry_run_of_a_real_bench_lists_every_stop():
 
 
 def test_all_steps_through_an_id900_and_a_paddle_driver(tmp_path, monkeypatch):
-    truth = {"simulation.pixel_efficiencies": [0.8], "simulation.speed": 40}
+    truth = {"simulation.pixel_efficiencies": [0.8], "simulation.speed": 100}
     models, bench = {"tagger": "id900", "polarisation": "mpc320"}, tmp_path / "bench.toml"
     quick = {
         "campaign.steps": ALL,
