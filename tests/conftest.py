@@ -35,6 +35,14 @@ def shared_data():
     return folder
 
 
+@pytest.fixture
+def no_figures(monkeypatch):
+    """Drawing is most of a report's time. The report's own tests do it for real."""
+    monkeypatch.setattr(
+        "labctl.report.page.svg", lambda *_, **__: '<svg width="1pt" height="1pt"/>'
+    )
+
+
 @dataclass
 class Outcome:
     status: int

@@ -20,6 +20,7 @@ from labctl.runs.record import Record
 
 _EMPTY_LEVELS_TO_STOP = 6
 _FEW_COUNTS = 100
+_MOST_DARK_PROBABILITY = 1e-3
 _LOOK = "the look at the windows"
 
 
@@ -170,12 +171,15 @@ def _dark(session: Session) -> dict[str, Any]:
     if count > 20 * duration_s:  # at a lower rate, a silent second would not prove a latch
         acquire.confirm_alive(session, threshold_v)
     bin_ps, width = binning(settings, session.tagger.spec())
-    return {
-        "dark_counts": count,
-        "duration_s": duration_s,
-        "dark_cps": count / duration_s,
-        "dark_probability": -math.expm1(-count / duration_s * width * bin_ps * 1e-12),
-    }
+    session.keep({"dark_counts": count, "duration_s": duration_s, "dark_cps": count / duration_s})
+    probability = -math.expm1(-count / duration_s * width * bin_ps * 1e-12)
+    # The fit takes dark counts for a pixel's, and noise on one input is nothing of the kind.
+    if probability > _MOST_DARK_PROBABILITY:
+        raise MeasurementError(
+            f"Input 1 counts {count / duration_s:.3g} a second in the dark. Its threshold is in "
+            "the electrical noise, the bias is too high, or stray light reaches the detector."
+        )
+    return {"dark_probability": probability}
 
 
 STEP = Step("thresholds", _run, needs_thresholds=False, plan_s=_plan_s, check=_check)

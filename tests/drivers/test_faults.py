@@ -164,7 +164,8 @@ def test_leftover_state_is_reported_and_then_mended(section, model, commands):
         instrument.prepare(1550)
         clean = instrument.state()
         leave(instrument, *commands)
-        assert len(instrument.problems()) == len(commands)
+        # The emulator may still be at work on the connection that was closed.
+        assert any(len(instrument.problems()) == len(commands) for _ in range(200))
         rig.prepare()
         assert instrument.problems() == []
         assert instrument.state().keys() == clean.keys()

@@ -20,6 +20,8 @@ from labctl.procedures import steps
 from labctl_drivers.roles import Request
 from tests.app.helpers import SHORT, read_until, sets, started, stop_at
 
+pytestmark = pytest.mark.usefixtures("no_figures")
+
 ROOT = Path(__file__).parents[3]
 PUBLIC = """
 Fit InputError InstrumentError LabctlError MeasurementError Point Progress Record Run RunResult

@@ -10,6 +10,10 @@ from labctl.runs.run import load_run
 from labctl_drivers.errors import TransientError
 from tests.app.helpers import PAPER, SHORT, Lab, sets
 
+pytestmark = pytest.mark.usefixtures("no_figures")
+
+IN_THE_NOISE = {"thresholds.levels_v": [0.004, 0.14, 0.23, 0.3]}
+
 
 def fitted(tmp_path, overrides, name="run.h5"):
     return fit_counts(Lab(overrides).run(tmp_path / name).counts(), replicas=0)
@@ -106,7 +110,8 @@ def test_the_same_seed_gives_the_same_run(tmp_path):
         ({"simulation.laser_power_w": 0.1}, 1, "meter is out of range"),
         ({"simulation.laser_power_w": 1e-9}, 1, "meter sees only"),
         ({"thresholds.levels_v": [0.055, 0.23, 0.14, 0.3]}, 1, "c3 above c2"),
-        ({"thresholds.levels_v": [0.004, 0.14, 0.23, 0.3]}, 1, "more clicks than pulses"),
+        (IN_THE_NOISE | {"simulation.blind_ns": 0}, 1, "more clicks than pulses"),
+        (IN_THE_NOISE, 1, "a second in the dark"),
         ({"thresholds.window_centres_ns": [23.5, 48.9, 100, 70]}, 1, "window of input 4 misses"),
         ({"detector.bias_ua": 12.5}, 1, "latched"),
         ({"detector.bias_ua": 14}, 2, "max_bias_ua"),

@@ -18,6 +18,8 @@ from labctl_drivers.errors import TransientError
 from labctl_drivers.twins import instruments
 from tests.app.helpers import PAPER, SHORT, Lab, stop_at
 
+pytestmark = pytest.mark.usefixtures("no_figures")
+
 
 @pytest.fixture(scope="module")
 def original(tmp_path_factory):

@@ -18,6 +18,8 @@ from labctl.runs.run import load_run
 from labctl.runs.writer import create_run, reopen_run
 from tests.app.helpers import SHORT, Lab, started, stop_at
 
+pytestmark = pytest.mark.usefixtures("no_figures")
+
 SETTINGS = {"detector": {"name": "d", "pixels": 1}}
 
 
