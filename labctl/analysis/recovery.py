@@ -172,10 +172,12 @@ def _recovered(edges_ns: Floats, counts: Floats, late: int) -> tuple[float, Floa
 def _figures(time_ns: Floats, counts: Floats, expected: Floats) -> tuple[Floats, Floats]:
     """The times to each level and the efficiency at 10 ns, and the rising curve behind them."""
     fit = isotonic_regression(counts / expected, weights=expected)
-    starts = fit.blocks[:-1]
-    knots_ns, levels = np.add.reduceat(time_ns * expected, starts) / fit.weights, fit.x[starts]
-    if not levels[0]:  # a dead time lasts to its last empty bin
-        knots_ns[0] = time_ns[fit.blocks[1] - 1]
+    # The fit is a staircase. A short step stands for its middle; a long one is flat, and so holds
+    # nearly to its ends.
+    first_ns, last_ns = time_ns[fit.blocks[:-1]], time_ns[fit.blocks[1:] - 1]
+    inset_ns = np.minimum((last_ns - first_ns) / 2, first_ns / 10)
+    knots_ns = np.column_stack([first_ns + inset_ns, last_ns - inset_ns]).ravel()
+    levels = np.repeat(fit.x[fit.blocks[:-1]], 2)
     times_ns = np.interp(LEVELS, levels, knots_ns, left=np.nan, right=np.nan)
     early = np.interp(10.0, knots_ns, levels) if time_ns[0] <= 10 <= time_ns[-1] else np.nan
     return np.append(times_ns, early), np.interp(time_ns, knots_ns, levels)
