@@ -90,7 +90,7 @@ def with_sigma(value: float, sigma: float, unit: str = "") -> str:
     if not (math.isfinite(sigma) and sigma > 0):
         return f"{value:.6g} {unit}".rstrip()
     decimals = max(0, 1 - math.floor(math.log10(sigma)))
-    return f"{value:.{decimals}f} ± {sigma:.{decimals}f} {unit}".rstrip()
+    return f"{value:z.{decimals}f} ± {sigma:.{decimals}f} {unit}".rstrip()
 
 
 def duration(seconds: float) -> str:

@@ -28,8 +28,8 @@ def find_steps(
     levels_v: NDArray[np.float64], counts: NDArray[np.int64], pulses: NDArray[np.float64]
 ) -> list[Step]:
     """Steps from low to high threshold: the k-th counts pulses of at least k pixels."""
-    # More than one count for each pulse is electrical noise, however flat it looks.
-    noisy = np.flatnonzero(counts > 1.05 * pulses)
+    # Dark counts may pass one for each pulse. Far more is noise, however flat it looks.
+    noisy = np.flatnonzero(counts > 2 * pulses)
     first = noisy[-1] + 1 if noisy.size else 0
 
     def differ(a: list[int], b: list[int], sigmas: float, margin: float) -> bool:

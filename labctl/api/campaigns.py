@@ -1,7 +1,7 @@
 """Run a campaign, finish one that was cut short, and look at a run."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import replace
 from datetime import datetime
 from itertools import count
@@ -25,6 +25,8 @@ from labctl.runs.run import load_run
 from labctl.runs.summary import RunResult, fit_values, summarise
 from labctl.runs.writer import RunWriter, check_unused, reopen_run
 from labctl_drivers.roles import Operator
+
+_NOT_RETAKEN = ("log/", "sittings/", "spoilt/", "thresholds/scan")
 
 
 def run_campaign(
@@ -88,22 +90,38 @@ def resume(
     """
     with catching_signals(), reopen_run(Path(run)) as writer:
         earlier = writer.earlier
-        if earlier.status == "complete" and not earlier.damaged:
+        lost = [key for key in earlier.damaged if not key.startswith(_NOT_RETAKEN)]
+        if earlier.status == "complete" and not lost:
             result = summarise(earlier)
         elif earlier.origin != "campaign":
             raise InputError(f"{run} came from a {earlier.origin}; only a campaign is resumed.")
         else:
-            moved = load_settings(bench=bench).model_dump() if bench else {}
-            settings = build_settings(
-                earlier.settings | {n: moved[n] for n in earlier.instruments if moved}
-            )
-            steps = steps_of(settings)
-            with connect(settings, operator, sitting=writer.sitting - 1) as opened:
-                check_same_instruments(opened, earlier)
-                with _resumable(writer.path):
-                    sit(opened, writer, steps, progress)
+            _go_on(writer, bench, progress, operator)
             result = _keep_fit(writer)
     return _finished(result, report)
+
+
+def _go_on(
+    writer: RunWriter, bench: StrPath | None, progress: Listener | None, operator: Operator | None
+) -> None:
+    earlier = writer.earlier
+    with ExitStack() as cleanup:
+        try:
+            moved = load_settings(bench=bench).instruments if bench else {}
+            entries = {name: entry.model_dump() for name, entry in moved.items()}
+            settings = build_settings(earlier.settings | entries)
+            steps = steps_of(settings)
+            opened = cleanup.enter_context(connect(settings, operator, sitting=writer.sitting - 1))
+            check_same_instruments(opened, earlier)
+        except Exception as error:
+            if earlier.status == "died":
+                error.add_note(
+                    "THE BENCH MAY NOT BE SAFE: the run was killed, and labctl has switched nothing "
+                    "off since. Run `labctl safe --bench FILE`."
+                )
+            raise
+        with _resumable(writer.path):
+            sit(opened, writer, steps, progress)
 
 
 def show(run: StrPath) -> RunResult:

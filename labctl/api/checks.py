@@ -52,11 +52,11 @@ class BenchCheck(Result):
         verdict = {
             True: "Safe: the laser is off, the shutters are shut and the bias is at zero.",
             None: f"Check by eye whether {' or '.join(self.hazards)}.",
-            False: f"NOT SAFE: {'; '.join(self.hazards)}. Run `labctl safe`.",
+            False: f"NOT SAFE: {'; '.join(self.hazards)}. Run `labctl safe --bench FILE`.",
         }[self.safe]
         return [
             Table("Instruments", ("", "driver", "found", "state"), rows),
-            Table("Safety", ("",), [(verdict,)]),
+            Table("Safety" + " (SIMULATED)" * (SIMULATED in self.warnings), ("",), [(verdict,)]),
         ]
 
 
@@ -97,6 +97,9 @@ def _inspect(bench: Bench, failures: list[str] | None = None) -> BenchCheck:
     present = [hazard for hazard, there in hazards.items() if there]
     unknown = [hazard for hazard, there in hazards.items() if there is None]
     warnings = [SIMULATED] * bench.settings.simulated
+    if bench.settings.simulation:
+        text = "These are twins: no real instrument was touched. Name yours with --bench FILE."
+        warnings.append(Notice("no_real_bench", text))
     warnings += [Notice("not_safe", unsafe_text(failures))] if failures else []
     safe = False if present or failures else None if unknown else True
     return BenchCheck(tuple(entries), safe, tuple(present or failures or unknown), tuple(warnings))

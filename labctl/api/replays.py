@@ -96,6 +96,7 @@ def _replayed(run: Run, path: Path, progress: Listener | None) -> dict[str, Any]
             f"{label_of(key).capitalize()} has changed since it was stored: its checksum fails.",
         )
         for key in run.damaged
+        if not key.startswith("log/")
     ]
     stops = exact.play(run, path, progress)
     result = summarise(load_run(path))
@@ -118,11 +119,11 @@ def _resimulated(
     counts, fit = run.counts(), summarise(run, replicas=0).fit
     if fit is None:
         raise InputError(f"{run.path} cannot be fitted, so no twins can be built from it.")
-    same, asked = twins_of(run, fit), twins_of(run, fit, overrides)
-    result = summarise(_on_twins(asked, run, path, progress))
-    # Counts can be compared only at the same μ and thresholds.
-    comparable = (asked.sweep.mu, asked.threshold_count) == (same.sweep.mu, same.threshold_count)
-    twin = result.run if comparable else _on_twins(same, run, scratch / "same.h5", None)
+    result = summarise(_on_twins(twins_of(run, fit, overrides), run, path, progress))
+    # The verdict is on the stored run, so it comes from twins that no "what if" has changed.
+    twin = (
+        _on_twins(twins_of(run, fit), run, scratch / "same.h5", None) if overrides else result.run
+    )
     test = consistency(counts, twin.counts(), fit.detector)
     return {"result": result, "consistency": test, "differences": test.differences}
 

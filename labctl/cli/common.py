@@ -14,6 +14,9 @@ from labctl.results import Notice, Result, Table
 if TYPE_CHECKING:
     from rich.console import Console
 
+_UNBROKEN = 24
+"""A cell of up to this many characters stays on one line."""
+
 Json = Annotated[bool, typer.Option("--json", help="Print one JSON document and nothing else.")]
 BenchFile = Annotated[
     Path | None, typer.Option("--bench", help="Bench file. Without one: the simulated bench.")
@@ -67,13 +70,29 @@ def _draw(table: Table) -> None:
     from rich.table import Table as RichTable
 
     out = console()
-    drawn = RichTable(box=box.SIMPLE_HEAD, show_edge=False, show_header=any(table.columns))
-    for column in table.columns:
-        drawn.add_column(column, overflow="fold")
-    for row in table.rows:
-        drawn.add_row(*row)
     out.print(table.title, style="bold")
-    out.print(drawn)
+    for block in _blocks(table, out.width):
+        drawn = RichTable(box=box.SIMPLE_HEAD, show_edge=False, padding=(0, 1, 0, 0))
+        drawn.show_header = any(table.columns)
+        for index, width in block.items():
+            drawn.add_column(table.columns[index], min_width=width, overflow="fold")
+        for row in table.rows:
+            drawn.add_row(*(row[index] for index in block))
+        out.print(drawn)
     if table.note:
         out.print(table.note, style="dim")
     out.print()
+
+
+def _blocks(table: Table, room: int) -> list[dict[int, int]]:
+    """Columns that fit side by side, with their least widths: a broken number reads as another."""
+    widths = [
+        max(len(cell) if len(cell) <= _UNBROKEN else _UNBROKEN for cell in column)
+        for column in zip(table.columns, *table.rows, strict=True)
+    ]
+    blocks = [{0: widths[0]}]
+    for index, width in enumerate(widths[1:], 1):
+        if len(blocks[-1]) > 1 and sum(w + 2 for w in (*blocks[-1].values(), width)) > room:
+            blocks.append({0: widths[0]})
+        blocks[-1][index] = width
+    return blocks

@@ -28,6 +28,8 @@ def _line(progress: "Progress") -> None:
     with suppress(OSError):  # a closed pipe or terminal is no reason to end a night's run
         if progress.kind in ("stored", "retry"):
             say(progress.text)
+        elif progress.kind == "warning":
+            say(f"Warning: {progress.text}")
         elif progress.kind == "measuring" and progress.left_s:
             say(f"measuring {progress.text}; about {duration(progress.left_s)} left")
 
@@ -68,5 +70,5 @@ class _Bar:
                 self._live.stop()
             elif progress.kind == "answered":
                 self._live.start()
-            elif progress.kind in ("stored", "retry"):
+            elif progress.kind in ("stored", "retry", "warning"):
                 self._live.console.print(progress.text)

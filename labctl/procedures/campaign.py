@@ -20,6 +20,13 @@ from labctl_drivers.errors import TransientError
 
 
 def check_same_instruments(bench: Bench, run: Run) -> None:
+    if run.points and not run.instruments:
+        raise InputError(
+            f"The list of instruments in {run.path} is damaged, so labctl cannot tell that these "
+            "are the same. Its points can still be fitted; start a new run for more."
+        )
+    if added := run.instruments and set(bench.identities) - set(run.instruments):
+        raise InputError(f"{run.path} was begun with no {min(added)}, so it cannot gain one.")
     for name, then in run.instruments.items():
         was, now = then["identity"], bench.identities[name]
         # A model that tells no serial goes by its address, which `resume --bench` may change.
@@ -43,7 +50,8 @@ def measure(
         del opening["previous"]
     writer.store(Record(f"{folder}/instruments", opening))
     stored = Stored.loads(writer.earlier.records["campaign"]["calibrations"])
-    for warning in stored.warnings(settings.calibration.max_age_days):
+    unjoined = [found for found in writer.earlier.warnings if found.code == "journal_missing"]
+    for warning in (*unjoined, *stored.warnings(settings.calibration.max_age_days)):
         session.warn(warning.code, warning.message)
 
     outer, bench.relay.listener = bench.relay.listener, session.tell

@@ -9,7 +9,7 @@ from labctl.bench.safe import left_safe
 from labctl.bench.signals import catching_signals
 from labctl.errors import LabctlError
 from labctl.procedures.campaign import measure
-from labctl.procedures.progress import Listener
+from labctl.procedures.progress import Listener, Progress
 from labctl.procedures.step import Step
 from labctl.procedures.stored import Stored
 from labctl.runs.writer import RunWriter, create_run
@@ -32,6 +32,8 @@ def begin_run(
 def sit(
     bench: Bench, writer: RunWriter, steps: Sequence[Step], listener: Listener | None = None
 ) -> None:
+    if listener:  # making safe may ask the operator too
+        bench.relay.listener = lambda kind, text: listener(Progress(kind, text, 0.0))
     with catching_signals() as signals:
         try:
             with left_safe(bench, signals):

@@ -1,6 +1,7 @@
 """The step that finds thresholds, windows and dark counts, and checks them on resuming."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -38,10 +39,7 @@ def _plan_s(settings: Settings) -> list[float]:
 
 
 def _run(session: Session) -> None:
-    settings = session.settings
-    thresholds_v = settings.thresholds.levels_v or tuple(
-        session.take("thresholds/scan", partial(_scan, session), label="threshold scan")["chosen_v"]
-    )
+    thresholds_v = _thresholds_v(session)
     groups = level_groups(len(thresholds_v), session.tagger.spec().inputs)
     passes = [Pass(levels, tuple(float(thresholds_v[k - 1]) for k in levels)) for levels in groups]
     session.readout = Readout(tuple(passes))
@@ -61,6 +59,17 @@ def _run(session: Session) -> None:
             )
     dark = session.take("thresholds/dark", partial(_dark, session), label="dark counts")
     session.readout = Readout(tuple(passes), dark["dark_probability"])
+
+
+def _thresholds_v(session: Session) -> Sequence[float]:
+    if given_v := session.settings.thresholds.levels_v:
+        return given_v
+    looks = [r for r in session.earlier.below("thresholds") if "window_starts" in r.data]
+    if looks and "thresholds/scan" in session.earlier.damaged:
+        # A new scan might choose otherwise than the stored points were measured with.
+        return [level_v for look in looks for level_v in look["thresholds_v"].tolist()]
+    scan = session.take("thresholds/scan", partial(_scan, session), label="threshold scan")
+    return list(scan["chosen_v"])
 
 
 def _dwell_s(settings: Settings) -> float:
@@ -168,8 +177,9 @@ def _dark(session: Session) -> dict[str, Any]:
     acquire.set_thresholds(session, [threshold_v])
     duration_s = settings.thresholds.dark_seconds
     count = int(session.tagger.count(duration_s)[0])
-    if count > 20 * duration_s:  # at a lower rate, a silent second would not prove a latch
-        acquire.confirm_alive(session, threshold_v)
+    if count <= 20 * duration_s:  # so few that only light can tell a latch from a quiet detector
+        session.illuminate(settings.thresholds.scan_mu, recalibrate=False)
+    acquire.confirm_alive(session, threshold_v)
     bin_ps, width = binning(settings, session.tagger.spec())
     session.keep({"dark_counts": count, "duration_s": duration_s, "dark_cps": count / duration_s})
     probability = -math.expm1(-count / duration_s * width * bin_ps * 1e-12)

@@ -22,7 +22,7 @@ _ENDINGS = {
     "complete": "The run is complete.",
     "interrupted": "The run was interrupted.",
     "failed": "The run failed.",
-    "died": "The run has died. Check that the bench is safe, with labctl safe.",
+    "died": "The run has died. Make the bench safe with labctl safe --bench FILE.",
 }
 
 

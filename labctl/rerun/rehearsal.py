@@ -78,7 +78,6 @@ def rehearse(settings: Settings) -> Rehearsal:
         elif progress.kind == "question":
             steps[-1].stops.append(progress.text)
 
-    bench.relay.listener = lambda kind, text: follow(Progress(kind, text, 0.0))
     with (
         tempfile.TemporaryDirectory() as folder,
         begin_run(Path(folder, "dry-run.h5"), bench, stored.choose(bench)) as writer,

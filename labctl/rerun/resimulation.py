@@ -8,7 +8,7 @@ import numpy as np
 from labctl.analysis.fit import Fit
 from labctl.analysis.staircase import find_steps
 from labctl.analysis.windows import window_bins
-from labctl.bench.settings import Overrides, Settings, build_settings
+from labctl.bench.settings import Overrides, Settings, build_settings, parse_overrides
 from labctl.errors import InputError
 from labctl.rerun.twin_settings import heights_between, on_twins
 from labctl.runs.run import Run
@@ -47,6 +47,8 @@ def twins_of(run: Run, fit: Fit, overrides: Overrides = None) -> Settings:
         "mu": [data["mu_target"] for data in firsts],
         "seconds_per_point": durations_s if len(set(durations_s)) > 1 else durations_s[0],
     }
+    if "sweep.precision" in (overrides := parse_overrides(overrides)):
+        sections["sweep"] = {}
     return build_settings(sections, overrides)
 
 

@@ -1,4 +1,8 @@
-"""Records as HDF5 groups. docs/run-file.md describes the result."""
+"""Records as HDF5 groups. docs/run-file.md describes the result.
+
+Whatever labctl reads back is of fixed length. Texts of variable length share a heap, so one bad
+sector would cost many records, and the HDF5 library can loop for ever on a damaged heap.
+"""
 
 import io
 from collections.abc import Iterator
@@ -16,6 +20,7 @@ FORMAT = "labctl-run"
 FORMAT_VERSION = 1
 MARK = b"\x89HDF"
 
+_LONGEST_ATTRIBUTE = 10_000  # characters; HDF5 allows 64 kB
 _UNITS = {"w": "W", "v": "V", "ua": "uA", "db": "dB", "hz": "Hz", "cps": "1/s", "deg": "degree"}
 _UNITS |= {unit: unit for unit in ("s", "ns", "ps", "nm")}
 # What h5py raises on damaged bytes depends on which bytes they are.
@@ -33,7 +38,7 @@ def reading(path: Path) -> Iterator[h5py.File]:
     with stream:
         try:
             file = h5py.File(stream, "r")
-            marks = str(file.attrs.get("format")), int(file.attrs.get("format_version", 0))
+            marks = plain_value(file.attrs.get("format")), int(file.attrs.get("format_version", 0))
         except _DAMAGE as error:
             raise InputError(
                 f"{path} is not a run file, or has been cut off or damaged: it does not open as "
@@ -55,25 +60,34 @@ def write_record(file: h5py.File, record: Record) -> None:
     if path in file:  # its damaged predecessor stays as evidence
         path = f"retaken/{record.sequence:06d}"
     group = file.create_group(path)
-    for name in META:
-        group.attrs[name] = getattr(record, name)
-    group.attrs["checksum"] = record.checksum()
+    values = {name: getattr(record, name) for name in META} | {"checksum": record.checksum()}
+    values |= {"tape": record.tape} if record.tape else {}
     arrays = {}
-    for name, value in record.data.items():
+    for name, value in (values | dict(record.data)).items():
         if isinstance(value, np.ndarray):
             packing = {"compression": "gzip", "shuffle": True} if value.size > 500 else {}
             arrays[name] = group.create_dataset(name, data=value, **packing)
             arrays[name].attrs["units"] = _UNITS.get(name.rpartition("_")[2], "1")
+        elif name == "tape" or (isinstance(value, str) and len(value) > _LONGEST_ATTRIBUTE):
+            group[name] = fixed_text(value)
         else:
-            group.attrs[name] = value
+            group.attrs[name] = fixed_text(value) if isinstance(value, str) else value
     for name, axes in record.axes.items():
         for dimension, axis in zip(arrays[name].dims, axes, strict=True):
             dimension.label = axis
             if axis in arrays:
                 arrays[axis].make_scale(axis)
                 dimension.attach_scale(arrays[axis])
-    if record.tape:
-        group["tape"] = np.bytes_(record.tape.encode("ascii"))
+
+
+def fixed_text(text: str) -> Any:
+    content = text.encode()
+    return np.array(content, h5py.string_dtype("utf-8", max(len(content), 1)))
+
+
+def plain_value(value: Any) -> Any:
+    value = value.item() if isinstance(value, np.generic) else value
+    return value.decode() if isinstance(value, bytes) else value
 
 
 def read_records(group: h5py.Group, path: str = "") -> Iterator[Record | str]:
@@ -97,18 +111,11 @@ def read_records(group: h5py.Group, path: str = "") -> Iterator[Record | str]:
 
 
 def _read_record(group: h5py.Group) -> Record:
-    data: dict[str, Any] = {
-        name: value.item() if isinstance(value, np.generic) else value
-        for name, value in group.attrs.items()
-    }
-    checksum, meta, axes = data.pop("checksum"), {name: data.pop(name) for name in META}, {}
-    for name, item in group.items():
-        if isinstance(item, h5py.Dataset):
-            data[name] = item[()]
-            if "DIMENSION_LABELS" in item.attrs:
-                axes[name] = tuple(item.attrs["DIMENSION_LABELS"])
-    tape = bytes(data.pop("tape", b"")).decode("ascii")
-    record = Record(data=data, axes=axes, tape=tape, **meta)
+    stored = dict(group.attrs)
+    stored |= {name: item[()] for name, item in group.items() if isinstance(item, h5py.Dataset)}
+    data = {name: plain_value(value) for name, value in stored.items()}
+    checksum, meta = data.pop("checksum"), {name: data.pop(name) for name in META}
+    record = Record(tape=data.pop("tape", ""), data=data, **meta)
     if record.checksum() != checksum:
         raise ValueError("wrong checksum")
     return record

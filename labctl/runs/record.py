@@ -26,7 +26,8 @@ class Record:
     """Names the measurement, like a path: `sweep/0003`."""
     data: Mapping[str, Any]
     axes: Axes = field(default_factory=dict)
-    """For an array, the name of each dimension. An array of that name gives its scale."""
+    """For an array, the name of each dimension. An array of that name gives its scale.
+    They are written for other programs, and not read back."""
     tape: str = ""
     """JSON: each instrument call made for it, with the answer."""
     spoilt: str = ""

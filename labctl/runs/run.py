@@ -1,14 +1,15 @@
 """Reading a run: finished, still being measured, cut short, or partly damaged."""
 
 import json
-from collections.abc import Mapping
+import math
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
 from typing import Any
 
 from labctl.analysis.budget import Budget
-from labctl.analysis.counts import Counts
+from labctl.analysis.counts import Counts, Sample
 from labctl.disk import StrPath
 from labctl.errors import InputError
 from labctl.results import SIMULATED, Notice
@@ -19,7 +20,7 @@ from labctl.runs.record import Record
 
 _PARTIAL = {
     "running": "is still being measured",
-    "died": "ended without a word, as after a kill or a power cut (`labctl safe` checks the bench)",
+    "died": "was killed or lost power, so the bench may need `labctl safe --bench FILE`",
     "interrupted": "was interrupted",
     "failed": "failed",
 }
@@ -39,8 +40,8 @@ class Run:
     """What fails its checksum or cannot be read."""
     next_sequence: int
     being_written: bool
-    in_journal: int
-    """How many records are still in the journal beside the file."""
+    in_journal: int | None
+    """How many records are still in the journal beside the file; None if there is none."""
 
     def __repr__(self) -> str:
         return f"<Run {self.path}: {self.status}, {len(self.points)} points>"
@@ -69,10 +70,14 @@ class Run:
         return max(record.sitting for record in (*self.records.values(), *self.spoilt))
 
     @property
+    def _end(self) -> Record | None:
+        return self.records.get(f"sittings/{self.sittings}/end")
+
+    @property
     def status(self) -> str:
         """complete, running, interrupted, failed or died."""
-        if end := self.records.get(f"sittings/{self.sittings}/end"):
-            return str(end["status"])
+        if self._end:
+            return str(self._end["status"])
         return "running" if self.being_written else "died"
 
     @property
@@ -104,8 +109,8 @@ class Run:
             notices.append(Notice("replay", "This run is a replay of a stored one."))
         if self.status != "complete":
             text = f"This run is partial: it {_PARTIAL[self.status]}."
-            if end := self.records.get(f"sittings/{self.sittings}/end"):
-                text = f"{text} {end['message']}".strip()
+            if self._end:
+                text = f"{text} {self._end['message']}".strip()
             notices.append(Notice("partial", text))
         for key in self.damaged:
             text = (
@@ -118,6 +123,12 @@ class Run:
                 "two files together until `labctl resume` has joined them."
             )
             notices.append(Notice("journal", text))
+        if self.in_journal is None and self.sittings and not self._end:
+            text = (
+                f"{journal.journal_path(self.path).name} is not beside this run. If the run was "
+                "moved or renamed, bring its journal under that name: it may hold the last points."
+            )
+            notices.append(Notice("journal_missing", text))
         notes = [note for note in self.below("log") if note["kind"] == "warning"]
         notices += [Notice(note["code"], note["text"]) for note in notes]
         return tuple(dict.fromkeys(notices))
@@ -129,13 +140,14 @@ class Run:
             raise InputError(" ".join([f"{self.path} holds no point of a sweep.", *why]))
         commons = [budget.common for point in self.points if (budget := point.budget)]
         dark = self.records.get("thresholds/dark")
+        samples = tuple(point.sample() for point in self.points)
         return Counts(
-            tuple(point.sample() for point in self.points),
+            samples,
             pixels=self.settings["detector"]["pixels"],
             dark_probability=dark["dark_probability"] if dark else 0.0,
             mu_uncertainty=max(commons, default=None),
             name=self.name,
-            warnings=self.warnings,
+            warnings=(*self.warnings, *(_dark_doubts(dark, samples) if dark else ())),
         )
 
 
@@ -143,10 +155,10 @@ def load_run(path: StrPath) -> Run:
     """Read a run file. It is never changed, and may be in the middle of its campaign."""
     path = Path(path)
     # In this order, a record that moves from the journal to the file meanwhile is not missed.
-    alive = being_written(path)
-    lines = list(journal.whole_lines(path)) if path.is_file() else []
+    alive, has_journal = being_written(path), path.is_file() and journal.journal_path(path).exists()
+    lines = list(journal.whole_lines(path)) if has_journal else []
     with layout.reading(path) as file:
-        run_id, folded = str(file.attrs.get("id")), int(file.attrs.get("records", 0))
+        run_id, folded = layout.plain_value(file.attrs.get("id")), int(file.attrs.get("records", 0))
         found = list(layout.read_records(file))
     journalled = [journal.decode(line, run_id) for line in lines]
     # A live journal is emptied under its readers, which can garble a line that is folded already.
@@ -172,8 +184,23 @@ def load_run(path: StrPath) -> Run:
         damaged=tuple(damaged),
         next_sequence=max(folded, records[-1].sequence + 1),
         being_written=alive,
-        in_journal=sum(record.sequence >= folded for record in records),
+        in_journal=sum(r.sequence >= folded for r in records) if has_journal else None,
     )
+
+
+def _dark_doubts(dark: Record, samples: Sequence[Sample]) -> list[Notice]:
+    """The fit takes the dark probability as exact, which holds only if it was counted for long."""
+    sigma = dark["dark_probability"] / math.sqrt(max(dark["dark_counts"], 1))
+    for sample in samples:
+        clicked = max(sample.pulses - sample.clicks[0], 1)
+        error = math.hypot(math.sqrt(clicked), clicked * (sample.mu_scatter or 0)) / sample.pulses
+        if sample.levels[1] == 1 and sigma > error / 2:
+            text = (
+                f"The dark counts are too roughly known for {sample.label}, so the errors are too "
+                "small. Raise thresholds.dark_seconds, or μ."
+            )
+            return [Notice("dark_count_too_short", text)]
+    return []
 
 
 def _number(key: str) -> int:

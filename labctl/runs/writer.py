@@ -122,8 +122,10 @@ def create_run(
         check_unused(path)
         record = _stamped(Record("campaign", data), sequence=0, sitting=0)
         with h5py.File(image := io.BytesIO(), "w") as file:
-            file.attrs.update(format=layout.FORMAT, format_version=layout.FORMAT_VERSION)
-            file.attrs.update(id=run_id, status="running", records=0, **facts)
+            file.attrs.update(format=layout.fixed_text(layout.FORMAT), id=layout.fixed_text(run_id))
+            file.attrs.update(
+                format_version=layout.FORMAT_VERSION, status="running", records=0, **facts
+            )
             _add(file, record)
         with replacing(path) as scratch:
             scratch.write_bytes(image.getvalue())

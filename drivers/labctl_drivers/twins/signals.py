@@ -11,6 +11,7 @@ _NOISE_V = 0.004
 _NOISE_HZ = 4e8
 _TOP_RATE_HZ = 1e8
 _RISE_PS = 300.0
+_COINCIDENCE_S = 2e-9
 
 
 class Signals:
@@ -72,6 +73,12 @@ class Signals:
         pulses = round(live_s * world.rate_hz) if unknown or not world.continuous else 0
         mean = world.photon_rate_hz() / world.rate_hz * float(wire.saturation(world.bias_ua))
         fired = wire.draw_fired(pulses, mean, world.simulation.source if unknown else "coherent")
+        # An idle pixel that fires by itself just then makes the pulse one step higher.
+        dark_cps = wire.dark_cps(world.bias_ua, plugged=True)
+        idle = 1 - np.arange(1, wire.pixels) / wire.pixels
+        raised = self._random.binomial(fired[1:-1], -np.expm1(-dark_cps * _COINCIDENCE_S * idle))
+        fired[1:-1] -= raised
+        fired[2:] += raised
 
         steady = np.zeros_like(fired)
         if live_s and (rate_cps := self._steady_cps()):

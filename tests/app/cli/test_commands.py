@@ -13,9 +13,11 @@ from pathlib import Path
 
 import pytest
 from hatchling.builders.wheel import WheelBuilder
+from rich.console import Console
 
 import labctl
 from labctl.bench.operator import TerminalOperator
+from labctl.cli import common
 from labctl.procedures import steps
 from labctl_drivers.roles import Request
 from tests.app.helpers import SHORT, read_until, sets, started, stop_at
@@ -85,6 +87,21 @@ def test_init_writes_files_that_run_and_overwrites_none(cli, tmp_path):
     (tmp_path / "bench.toml").write_text("# mine")
     assert cli("init").status == 2
     assert (tmp_path / "bench.toml").read_text() == "# mine"
+
+
+@pytest.mark.parametrize("width", [50, 80])
+def test_no_number_is_broken_on_a_narrow_terminal(cli, monkeypatch, width):
+    monkeypatch.setattr(common, "console", lambda: Console(width=width))
+    command = ["matrix", "--efficiencies", "0.0248,0.0566,0.3565,0.4862", "--max-photons", "12"]
+    printed = cli(*command).out
+    assert max(map(len, printed.splitlines())) <= width
+    assert {f"{p:.4f}" for row in cli(*command, "--json").json["p_matrix"] for p in row} <= set(
+        printed.split()
+    )
+
+
+def test_safe_without_a_bench_says_that_it_touched_nothing_real(cli):
+    assert "no real instrument was touched" in cli("safe").err
 
 
 def test_a_traceback_comes_only_when_asked_for(cli):

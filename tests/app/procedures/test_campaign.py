@@ -212,3 +212,32 @@ def test_a_later_fit_or_look_never_writes_to_the_run(cli, tmp_path):
         assert cli(*command, path).status == 0
     assert cli("fit", path, "--out", path).status == 2
     assert path.read_bytes() == before
+
+
+def test_dark_counts_above_a_tenth_of_the_pulse_rate_hide_no_stair(tmp_path):
+    slow = {"optics.rate_hz": 1e5, "simulation.laser_power_w": 0.023, "simulation.dark_cps": 1e4}
+    assert_recovers(fitted(tmp_path, slow | {"sweep.seconds_per_point": 300}), PAPER)
+
+
+def test_many_dark_counts_leave_the_shares_alone(tmp_path):
+    assert_recovers(
+        fitted(tmp_path, {"simulation.dark_cps": 3e5, "thresholds.dark_seconds": 30}), PAPER
+    )
+
+
+def test_a_latch_before_the_dark_count_does_not_pass_for_a_quiet_detector(tmp_path):
+    def hook(name, method, arguments):
+        if method == "count" and lab.bench.tape.key == "thresholds/dark":
+            lab.hook = None
+            lab.world._latches_due_s.append(lab.world.clock.now_s())
+
+    lab = Lab(SHORT | {"simulation.dark_cps": 2e4}, hook)
+    run = lab.run(tmp_path / "run.h5")
+    assert run.records["thresholds/dark"]["dark_cps"] == pytest.approx(2e4, rel=0.03)
+    assert [record.key for record in run.spoilt] == ["thresholds/dark"]
+
+
+def test_a_dark_count_too_short_for_faint_light_is_warned_of(tmp_path):
+    faint = {"simulation.dark_cps": 1e5, "sweep.mu": [1e-4], "sweep.seconds_per_point": 1000}
+    counts = Lab(faint).run(tmp_path / "run.h5").counts()
+    assert "dark_count_too_short" in [warning.code for warning in counts.warnings]

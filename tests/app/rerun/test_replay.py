@@ -162,6 +162,10 @@ def test_resume_refuses_another_instrument(tmp_path, monkeypatch):
     with pytest.raises(InputError, match="as its meter"):
         resume(path)
     assert load_run(path).sittings == 1
+    with h5py.File(path, "r+") as file:
+        del file["sittings/1/end"]
+    with pytest.raises(InputError, match="THE BENCH MAY NOT BE SAFE"):
+        resume(path)
 
 
 @pytest.mark.parametrize(
@@ -208,7 +212,7 @@ def test_resimulation_shows_where_crosstalk_departs_from_an_ideal_detector(cli, 
 
 
 def test_what_if(original):
-    what_if = {"sweep.mu": [4, 10], "sweep.seconds_per_point": 100}
+    what_if = {"sweep.mu": [4, 10], "sweep.seconds_per_point": 100, "simulation.crosstalk": 0.01}
     with pytest.raises(InputError, match="--resimulate"):
         replay(original.run.path, overrides=what_if)
     result = replay(original.run.path, resimulate=True, overrides=what_if)

@@ -1,6 +1,7 @@
 import errno
 import json
 import os
+import re
 import shutil
 import sys
 from pathlib import Path
@@ -129,6 +130,41 @@ def test_damage_is_named_and_spares_the_other_points(cli, path, damage):
     assert replayed.json["differences"][0].startswith("Point 3")
     mended = resume(path, report=False).run
     assert (len(mended.points), mended.damaged) == (5, ())
+
+
+def test_zeroing_the_heaps_of_variable_length_text_costs_no_record(path):
+    content = bytearray(path.read_bytes())
+    for heap in re.finditer(b"GCOL", bytes(content)):
+        content[heap.start() + 16 : heap.start() + 528] = bytes(512)
+    assert content != path.read_bytes()
+    path.write_bytes(content)
+    run = load_run(path)
+    assert (len(run.points), run.damaged) == (5, ())
+    with reopen_run(path) as writer:
+        store(writer, 1)
+    assert load_run(path).below("x")
+
+
+def test_a_damaged_scan_is_not_replaced_under_the_points(path):
+    with h5py.File(path, "r+") as file:
+        file["thresholds/scan/counts"][0, 9] += 1
+    assert resume(path, report=False).run.sittings == 1
+    change_a_bin(path)
+    run = resume(path, report=False).run
+    assert (len(run.points), run.damaged) == (5, ("thresholds/scan",))
+    assert run.points[2].data["thresholds_v"] == pytest.approx(
+        run.points[0].data["thresholds_v"], abs=5e-4
+    )
+
+
+def test_a_killed_run_that_has_lost_its_journal_says_so(tmp_path):
+    def follow(progress):
+        if progress.text == "point 2/2":
+            shutil.copy(tmp_path / "run.h5", tmp_path / "moved.h5")
+
+    Lab(SHORT).run(tmp_path / "run.h5", follow)
+    for result in (show(tmp_path / "moved.h5"), resume(tmp_path / "moved.h5", report=False)):
+        assert "journal_missing" in [warning.code for warning in result.warnings]
 
 
 def test_a_deleted_point_is_noticed(path):
