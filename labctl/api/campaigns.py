@@ -116,8 +116,8 @@ def _go_on(
         except Exception as error:
             if earlier.status == "died":
                 error.add_note(
-                    "THE BENCH MAY NOT BE SAFE: the run was killed, and labctl has switched nothing "
-                    "off since. Run `labctl safe --bench FILE`."
+                    "THE BENCH MAY NOT BE SAFE: the run was killed, and labctl has switched "
+                    "nothing off since. Run `labctl safe --bench FILE`."
                 )
             raise
         with _resumable(writer.path):

@@ -153,9 +153,12 @@ class Run:
 
 def load_run(path: StrPath) -> Run:
     """Read a run file. It is never changed, and may be in the middle of its campaign."""
-    path = Path(path)
-    # In this order, a record that moves from the journal to the file meanwhile is not missed.
-    alive, has_journal = being_written(path), path.is_file() and journal.journal_path(path).exists()
+    return read_run(Path(path), alive=being_written(Path(path)))
+
+
+def read_run(path: Path, *, alive: bool) -> Run:
+    # The journal first: a record that moves from there to the file meanwhile is then not missed.
+    has_journal = path.is_file() and journal.journal_path(path).exists()
     lines = list(journal.whole_lines(path)) if has_journal else []
     with layout.reading(path) as file:
         run_id, folded = layout.plain_value(file.attrs.get("id")), int(file.attrs.get("records", 0))

@@ -24,7 +24,7 @@ from labctl.errors import InputError, MeasurementError
 from labctl.runs import journal, layout
 from labctl.runs.lock import writing
 from labctl.runs.record import Record, check_key, clean_text, storable
-from labctl.runs.run import Run, load_run
+from labctl.runs.run import Run, read_run
 from labctl.version import __version__
 
 # A fold copies the file. So that a point costs the same in a large run as in a small one, it
@@ -147,7 +147,7 @@ def reopen_run(path: Path) -> Iterator[RunWriter]:
 
 @contextmanager
 def _sitting(path: Path) -> Iterator[RunWriter]:
-    writer = RunWriter(load_run(path))
+    writer = RunWriter(read_run(path, alive=False))  # the lock is our own
     try:
         yield writer
     finally:
