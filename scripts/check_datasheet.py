@@ -84,7 +84,8 @@ def true_figures(truth: Simulation, bias_ua: float) -> dict[str, dict[str, float
 def pulls(result: RunResult) -> dict[str, float]:
     """Each figure's distance from the truth in its own errors; NaN if it is missing."""
     truth, steps = Simulation(**result.run.settings["simulation"]), result.to_json()["steps"]
-    steps["bias"]["efficiency_sigma"] = steps["bias"]["efficiency_statistical_sigma"]
+    plateau, missed = result.steps["bias"].plateau, result.steps["polarisation"].best.doubt
+    steps["bias"]["efficiency_sigma"] = np.hypot(plateau.own_sigma, plateau.value * missed)
     found = {
         name: np.nan
         if (v := steps[step][name]) is None

@@ -43,11 +43,15 @@ class EfficiencyCurve(Result):
     """Its rates are those of `photons_per_s`, with two photons in a pulse counted as two."""
     photons_per_s: float
     plateau: Efficiency | None
-    working_ua: float | None
     at_working_point: Efficiency | None
     dark_cps: Measured | None
     unplugged_cps: Measured | None
     warnings: tuple[Notice, ...]
+
+    @property
+    def working_ua(self) -> float | None:
+        """The bias that later steps used."""
+        return self.curve.working_ua
 
     def to_json(self) -> dict[str, Any]:
         document: dict[str, Any] = self.curve.to_json() | json_pairs(
@@ -60,7 +64,6 @@ class EfficiencyCurve(Result):
         rest = {
             "efficiency_statistical_sigma": self.plateau and self.plateau.own_sigma,
             "photons_per_s": self.photons_per_s,
-            "working_ua": self.working_ua,
             "warnings": self.warnings,
         }
         return dict(plain(document | rest))

@@ -12,7 +12,7 @@ from labctl.analysis.histogram import Floats
 
 _USUAL_WAVES = {1: [0.5], 2: [0.25, 0.5], 3: [0.25, 0.5, 0.25]}
 _WAVES_SIGMA, _ZERO_SIGMA_RAD = 0.1, 0.3
-_STARTS, _ITERATIONS = 32, 40
+_STARTS, _ITERATIONS = 48, 40
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,9 +53,13 @@ def survey_deg(paddles: int, max_deg: float) -> Floats:
     return np.asarray(np.floor(fractions * min(max_deg, 180)))
 
 
-def fit_paddles(angles_deg: Floats, values: Floats, sigma: Floats) -> PaddleModel:
-    """Levenberg–Marquardt from many starts at once: the surface has many hollows."""
-    paddles, random = angles_deg.shape[1], np.random.default_rng(0)
+def fit_paddles(angles_deg: Floats, values: Floats, sigma: Floats) -> list[PaddleModel]:
+    """The best model, followed by others that the readings allow.
+
+    Levenberg–Marquardt runs from many starts at once, as the surface has many hollows. Half of
+    them fit readings with noise added.
+    """
+    paddles, random = angles_deg.shape[1], np.random.default_rng(len(values))
     usual = np.append(_USUAL_WAVES.get(paddles, [0.25] * paddles), np.zeros(paddles))
     leeway = np.repeat([_WAVES_SIGMA, _ZERO_SIGMA_RAD], paddles)
 
@@ -72,19 +76,23 @@ def fit_paddles(angles_deg: Floats, values: Floats, sigma: Floats) -> PaddleMode
         ]
     )
     unit, damping, left = np.eye(now.shape[1]), np.ones(_STARTS), residuals(now)
+    noise = random.normal(size=left.shape) * (np.arange(_STARTS) % 2)[:, None]
     for _ in range(_ITERATIONS):
         slopes = (residuals(now[:, None] + 1e-6 * unit) - left[:, None]) / 1e-6
         normal = slopes @ slopes.transpose(0, 2, 1)
         normal += damping[:, None, None] * unit * (normal + 1)
-        trial = now - np.linalg.solve(normal, slopes @ left[..., None])[..., 0]
+        trial = now - np.linalg.solve(normal, slopes @ (left + noise)[..., None])[..., 0]
         after = residuals(trial)
-        better = (after**2).sum(axis=1) < (left**2).sum(axis=1)
+        better = ((after + noise) ** 2).sum(axis=1) < ((left + noise) ** 2).sum(axis=1)
         now[better], left[better] = trial[better], after[better]
         damping = np.where(better, damping / 4, damping * 5).clip(1e-8, 1e8)
 
-    best = int((left**2).sum(axis=1).argmin())
+    costs = (left**2).sum(axis=1)
+    best = int(costs.argmin())
     excess = (left[best, : len(values)] ** 2).sum() / max(len(values) - 2 * paddles - 4, 1) - 1
-    return PaddleModel(now[best], float(np.sqrt(max(excess, 0) * np.mean(sigma**2))))
+    misfit = float(np.sqrt(max(excess, 0) * np.mean(sigma**2)))
+    allowed = np.flatnonzero(noise.any(axis=1) & (costs < costs[best] + 1.5 * now.shape[1]))
+    return [PaddleModel(now[index], misfit) for index in (best, *allowed)]
 
 
 def _predict(parameters: Floats, angles_deg: Floats) -> Floats:

@@ -15,6 +15,8 @@ from labctl.results import Notice, Result, Table, plain
 _DRIFT = 0.001
 """How far two readings of one state differ, beyond counting noise."""
 _CLOSE = 0.003
+_SURE = 0.003
+"""The doubt about the best state at which the search may end."""
 _SIGNS = (1, -1)
 
 Plan = Mapping[str, Floats]
@@ -43,7 +45,7 @@ def search(
     settled = False
     while True:
         plan = decide(partial(_plan, moves, max_deg))
-        if settled or len(moves) + 2 > max_moves:
+        if (settled and plan["doubts"][0] <= _SURE) or len(moves) + 2 > max_moves:
             best, worst = zip(plan["states_deg"].tolist(), plan["doubts"].tolist(), strict=True)
             return Extreme(tuple(best[0]), best[1]), Extreme(tuple(worst[0]), worst[1])
         # Go where the model points, until it foretells what is found there and nothing beats it.
@@ -62,21 +64,26 @@ def _plan(moves: list[tuple[tuple[float, ...], Measured]], max_deg: float) -> Pl
     angles_deg = np.array([angles for angles, _ in moves])
     values = np.array([each.value for _, each in moves])
     sigma = np.hypot([each.sigma for _, each in moves], _DRIFT * values.max())
-    model = fit_paddles(angles_deg, values, sigma)
+    models = fit_paddles(angles_deg, values, sigma)
+    model = models[0]
     # The model averages the noise away, but only a reading can be trusted where it fits badly.
     trust = 1 / (1 + (model.misfit / sigma) ** 2)
-    estimates = trust * model(angles_deg) + (1 - trust) * values
+    estimates = (
+        trust * np.mean([each(angles_deg) for each in models], axis=0) + (1 - trust) * values
+    )
     leaders = [int((sign * estimates).argmax()) for sign in _SIGNS]
     pairs = list(zip(_SIGNS, leaders, strict=True))
-    aims_deg = np.array([model.aim_deg(sign, angles_deg[i], max_deg) for sign, i in pairs])
-    doubts = [
-        math.hypot(model.limit(s) - estimates[i], model.misfit, sigma[i] / 3) for s, i in pairs
-    ]
+    shortfalls = [[each.limit(s) - each(angles_deg[i])[0] for s, i in pairs] for each in models]
+    squares = np.mean(np.square(shortfalls), axis=0) + model.misfit**2 + sigma[leaders] ** 2 / 9
+    doubts = np.sqrt(squares) / np.maximum(values, sigma)[leaders]
+    # Where the models differ, following another of them shows which is right.
+    guide = models[-1] if doubts[0] > _SURE and len(moves) % 4 else model
+    aims_deg = np.array([guide.aim_deg(sign, angles_deg[i], max_deg) for sign, i in pairs])
     return {
         "aims_deg": aims_deg,
         "foretold": model(aims_deg),
         "states_deg": angles_deg[leaders],
-        "doubts": doubts / np.maximum(values, sigma)[leaders],
+        "doubts": doubts,
     }
 
 

@@ -35,6 +35,8 @@ def sections(result: RunResult | Fit) -> list[Section]:
         return []
     plots = {name: step_plots(step) for name, step in steps.items()}
     note = "Errors are one standard deviation."
+    if "bias" in steps and "polarisation" not in steps:
+        note += " The polarisation was left as it was found."
     if isinstance(jitter := steps.get("jitter"), Jitter) and jitter.shares.known:
         note += f" Taken out of the jitter in quadrature: {jitter.shares}."
     texts = []

@@ -70,6 +70,9 @@ def _bias(run: Run) -> EfficiencyCurve:
         level = Measured(flat.level / photons_per_s, flat.level_sigma / photons_per_s)
         # One setting of the attenuators serves all points, so its error does not average down.
         plateau = _with_budget(level, on[len(on) // 2])
+        if ratio := run.records.get("polarisation/ratio"):  # the best state may have been missed
+            missed = plateau.value * ratio["best_doubt"]
+            plateau = replace(plateau, sigma=math.hypot(plateau.sigma, missed))
         if plateau.value > 1 + 2 * plateau.sigma:
             text = (
                 f"An efficiency of {plateau.value:.1%} is impossible. Check the ratio K and the "
@@ -110,10 +113,9 @@ def _bias(run: Run) -> EfficiencyCurve:
             )
             notices.append(Notice("fibre_changed", text))
     return EfficiencyCurve(
-        curve,
+        replace(curve, working_ua=working["bias_ua"] if working else None),
         photons_per_s,
         plateau,
-        working["bias_ua"] if working else None,
         there,
         rate_of(working, "dark") if working else None,
         rate_of(unplugged, "dark") if unplugged else None,

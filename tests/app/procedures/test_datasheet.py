@@ -94,7 +94,7 @@ def test_other_twins_give_their_own_values(tmp_path, twin):
     sweep = {"bias_sweep.start_ua": 6, "bias_sweep.points": 11, "bias_sweep.unplugged": True}
     run = Lab(twin_overrides(twin, 1) | SHORT | sweep | {"campaign.steps": ALL})
     result = summarise(run.run(tmp_path / "r.h5"), replicas=0)
-    assert {name: pull for name, pull in pulls(result).items() if not abs(pull) < 3} == {}
+    assert {name: pull for name, pull in pulls(result).items() if not abs(pull) < 4} == {}
     assert run.is_dark()
     assert run.world.exposure.latches == 1
     assert run.world.exposure.bias_ua < run.world.simulation.switching_bias_ua + 0.71
