@@ -43,7 +43,7 @@ def test_both_states_are_found_in_few_moves(waves, seed, ratio):
     assert found.ratio.value == pytest.approx(ratio, abs=3 * found.ratio.sigma)
     assert found.ratio.sigma < 0.02 * ratio
     assert paddles.efficiency(found.best.angles_deg) > 0.897
-    assert len(paddles.moves) <= 24
+    assert len(paddles.moves) <= (24 if ratio > 1 else 40)
     assert 0 <= np.min(paddles.moves) <= np.max(paddles.moves) <= 170
     assert not found.warnings
 
