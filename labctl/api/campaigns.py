@@ -167,7 +167,7 @@ def _finished(result: RunResult, report: bool) -> RunResult:
     if not report:
         return result
     try:
-        return replace(result, report=write_report(result, out=run.path.with_suffix(".html")).path)
+        return replace(result, report=write_report(result, out=run.report_path).path)
     except (LabctlError, OSError) as error:
         missed = Notice("no_report", f"The run is stored, but its report is not written: {error}")
         return replace(result, report=None, warnings=(*result.warnings, missed))

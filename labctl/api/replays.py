@@ -82,7 +82,7 @@ def replay(
             outcome = _replayed(original, path, progress)
     result = outcome["result"]
     if kept:
-        report = write_report(result, out=kept.with_suffix(".html")).path
+        report = write_report(result, out=result.run.report_path).path
         outcome["result"] = RunResult(**vars(result) | {"report": report})
     partial = [warning for warning in original.warnings if warning.code in ("partial", "damaged")]
     own = [warning for warning in result.warnings if warning.code != "partial"]

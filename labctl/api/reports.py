@@ -145,5 +145,7 @@ def _default_path(sources: tuple[Source, ...]) -> Path:
     source = sources[0].run if isinstance(sources[0], RunResult) else sources[0]
     if len(sources) > 1 or isinstance(source, Fit):
         return Path("comparison.html" if len(sources) > 1 else "report.html")
-    path = source.path if isinstance(source, Run) else Path(source)
+    if isinstance(source, Run):
+        return source.report_path
+    path = Path(source)
     return path.parent / f"{path.stem}.html"

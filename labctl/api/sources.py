@@ -7,12 +7,12 @@ from labctl.disk import StrPath
 from labctl.files.counts_table import read_counts
 from labctl.files.table_options import TableOptions
 from labctl.runs.layout import MARK
-from labctl.runs.run import Run, load_run
+from labctl.runs.run import SUFFIXES, Run, load_run
 
 
 def is_run(path: StrPath) -> bool:
     path = Path(path)
-    if path.suffix.lower() in (".h5", ".hdf5"):
+    if path.suffix.lower() in SUFFIXES:
         return True
     if not path.is_file():
         return False

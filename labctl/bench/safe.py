@@ -31,6 +31,7 @@ def left_safe(bench: Bench, signals: Signals) -> Iterator[None]:
             signals.hold = True  # a signal that comes just before this is caught below
             raise
     except BaseException as error:
+        signals.hold = True
         if failures := bench.guard.make_safe(emergency=True):
             error.add_note(unsafe_text(failures))
         raise

@@ -100,7 +100,9 @@ def _read(path: StrPath | None, model: type[BaseModel], kind: str) -> Sections:
         hint = " Put text with backslashes in 'single quotes'." if "\\" in text else ""
         raise InputError(f"{path} is not valid TOML: {error}.{hint}") from None
     if (version := sections.pop("format_version", FORMAT_VERSION)) != FORMAT_VERSION:
-        raise InputError(f"{path} has format_version {version!r}. Install a newer labctl.")
+        raise InputError(
+            f"{path} has format_version {version!r}, and this labctl reads the number {FORMAT_VERSION}."
+        )
     for name, keys in sections.items():
         if not isinstance(keys, dict):
             raise InputError(f"{path}: {name} belongs under a [section]. {_nearest(name)}")
@@ -122,6 +124,8 @@ def _validate(sections: Sections) -> Settings:
         if problem["type"] == "extra_forbidden":
             raise InputError(f"There is no setting {where}. {_nearest(where)}") from None
         reason = problem["msg"].removeprefix("Value error, ").replace("Input should", "it should")
+        if problem["type"] == "tuple_type":
+            reason = "it should be a list such as [0.5, 1], with a digit before each point"
         given = "" if isinstance(problem["input"], dict) else f" (given: {problem['input']!r:.60})"
         raise InputError(f"The setting {where} cannot be used: {reason}{given}.") from None
 

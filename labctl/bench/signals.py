@@ -3,6 +3,7 @@
 import signal
 import sys
 import threading
+import time
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from types import FrameType
@@ -20,21 +21,23 @@ class Interrupted(KeyboardInterrupt):
 
 
 class Signals:
-    """The first signal raises Interrupted, at once or when `hold` ends. Later ones do nothing."""
+    """A signal raises Interrupted, at once or when `hold` ends."""
 
     def __init__(self) -> None:
         self.hold = False
-        self._first: int | None = None
-        self._raised = False
+        self._waiting: int | None = None
+        self._deaf_until_s = 0.0
 
     def receive(self, number: int, _frame: FrameType | None = None) -> None:
-        self._first = self._first or number
-        self.deliver()
+        if time.monotonic() >= self._deaf_until_s:
+            self._waiting = self._waiting or number
+            self.deliver()
 
     def deliver(self) -> None:
-        if self._first and not self.hold and not self._raised:
-            self._raised = True
-            raise Interrupted(self._first)
+        if (number := self._waiting) and not self.hold:
+            # Time for the clean-up to take hold. Not for ever: a user's code may catch this one.
+            self._waiting, self._deaf_until_s = None, time.monotonic() + 1
+            raise Interrupted(number)
 
 
 @contextmanager

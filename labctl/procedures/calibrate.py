@@ -62,7 +62,14 @@ def measure_ratio(bench: Bench, photometer: Photometer) -> tuple[float, float]:
     after = photometer.read(ZERO)
     bench.guard.darken(0.0)  # the operator puts the detector's fibre back
     arm_w = [before.power_w, after.power_w]
-    return far_end.power_w / fmean(arm_w), math.hypot(far_end.noise, stdev(arm_w) / fmean(arm_w))
+    ratio = far_end.power_w / fmean(arm_w)
+    sigma = math.hypot(far_end.noise, stdev(arm_w) / fmean(arm_w))
+    if abs(ratio - 1) < max(5 * sigma, 0.002):
+        raise MeasurementError(
+            "The meter read the same light on both fibres, so nothing is stored. Was the fibre "
+            "moved? If K really is 1, set optics.detector_ratio."
+        )
+    return ratio, sigma
 
 
 def measure_linearity(bench: Bench, photometer: Photometer) -> Linearity:

@@ -14,9 +14,11 @@ from labctl.errors import MeasurementError
 from labctl.procedures import calibrate
 from labctl.procedures.photometer import Photometer, Reading
 from labctl.procedures.stored import Stored
+from labctl.results import duration
 
 _CLOSE_ENOUGH_DB = 0.02
 _TRIMS = 8
+_UNSTEADY = 0.003
 
 
 def stated_terms(stated: Uncertainty) -> list[Term]:
@@ -58,6 +60,8 @@ class Light:
         self.curves: list[Curve] = []
         """Empty if each point is calibrated anew."""
         self.continuous: bool | None = None
+        self.drifted = ""
+        """A warning, once P_0 has changed by more than the budget allows for."""
         self._curve_terms: list[Term] = []
         self._full = Reading(math.nan, 0.0, math.nan, math.nan)
         self._full_at_s = 0.0
@@ -66,7 +70,7 @@ class Light:
         """Start the laser and measure P_0, which is returned."""
         self.continuous = None
         self.photometer.start(self.ratio, continuous=continuous)
-        self._measure_full()
+        self.measure_full()
         self.continuous = continuous
         return self._full.power_w
 
@@ -78,7 +82,7 @@ class Light:
         else:
             curves = self._stored.curves
             self._curve_terms = [self._spot_check(i, curve) for i, curve in enumerate(curves)]
-        self._measure_full()
+        self.measure_full()
         self.curves = curves
         return curves
 
@@ -103,7 +107,7 @@ class Light:
     def find(self, mu: float) -> Setting:
         """Dials for μ: from the curves, or by measuring each attenuator at its setting."""
         if not self.curves:
-            self._measure_full()
+            self.measure_full()
         shares_db, dials_db, terms = self.shares_db(mu), [], []
         losses_db: list[float] = []
         for index, name in enumerate(ATTENUATORS):
@@ -135,8 +139,11 @@ class Light:
             terms.append(Term("laser drift", change, "point", "the monitor, before and after"))
         else:
             hours = ((since_s + self._bench.clock.now_s()) / 2 - self._full_at_s) / 3600
-            drift = stated.laser_drift_per_hour * hours
-            terms.append(Term("laser drift", drift, "point", "uncertainty.laser_drift_per_hour"))
+            # A steady drift puts every point off alike, and from one P_0 each a little further.
+            drift, source = stated.laser_drift_per_hour * hours, "uncertainty.laser_drift_per_hour"
+            terms.append(Term("laser drift", drift, "common", source))
+            if self.curves:
+                terms.append(Term("laser drift between points", drift, "point", source))
         if entry := self._stored.entries.get("ratio"):
             terms.append(Term("K reading", entry.values["sigma"], "common", "its calibration"))
         if linearity := self.photometer.linearity:
@@ -162,9 +169,19 @@ class Light:
         power_w = self._full.power_w * self.ratio * math.pow(10, -loss_db / 10)
         return power_w / self._settings.optics.watts_per_mu
 
-    def _measure_full(self) -> None:
-        self._full = self.photometer.read(ZERO)
-        self._full_at_s = self._bench.clock.now_s()
+    def measure_full(self) -> float:
+        """Measure P_0, and note if it has drifted faster than the budget allows for."""
+        before, before_s = self._full, self._full_at_s
+        self._full, self._full_at_s = self.photometer.read(ZERO), self._bench.clock.now_s()
+        change, hours = self._full.power_w / before.power_w - 1, (self._full_at_s - before_s) / 3600
+        allowed = 3 * self._settings.uncertainty.laser_drift_per_hour * hours + _UNSTEADY
+        if self.continuous is not None and abs(change) > allowed:
+            self.drifted = (
+                f"The laser's power changed by {change:+.1%} in {duration(3600 * hours)}, more "
+                "than uncertainty.laser_drift_per_hour allows, so the errors are too small. Add a "
+                "monitor, shorten the points, or raise that figure."
+            )
+        return self._full.power_w
 
     def _rounded(self, index: int, dial_db: float) -> float:
         step_db = max(self._bench.guard.specs[index].step_db, 0.001)

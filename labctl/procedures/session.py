@@ -42,6 +42,7 @@ class Session:
         """Thresholds and windows, once their step has run."""
         self.folder = ""
         self._writer, self._listener = writer, listener
+        self._warned_of_drift = False
         self._taken: set[str] = set()
         self._data: dict[str, Any] = {}
         self._axes: dict[str, tuple[str, ...]] = {}
@@ -71,6 +72,9 @@ class Session:
             self.forecast.done(took_s)
         if took_s is not None:
             self._announce("stored", f"{label or key} stored")
+        if self.light.drifted and not self._warned_of_drift:
+            self._warned_of_drift = True
+            self.warn("laser_drift", self.light.drifted)
         return record
 
     def keep(self, values: Mapping[str, Any], axes: Axes | None = None) -> None:

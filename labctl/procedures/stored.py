@@ -1,12 +1,15 @@
 """The stored calibrations that a campaign leans on. A copy goes into its run file."""
 
 import json
+import math
 from dataclasses import asdict, dataclass
 
 from labctl.analysis.attenuation import Curve
 from labctl.analysis.linearity import Linearity
 from labctl.bench.bench import Bench
 from labctl.bench.bench_settings import ATTENUATORS
+from labctl.bench.guard import DIAL_MARGIN
+from labctl.bench.settings import Settings
 from labctl.errors import InputError
 from labctl.results import Notice
 from labctl.runs import history
@@ -66,6 +69,8 @@ def choose(bench: Bench, *, only_linearity: bool = False) -> Stored:
                 f"The stored K is for the {ratio.values['layout']} layout. Run "
                 "`labctl calibrate --ratio`, or set optics.detector_ratio."
             )
+    elif not only_linearity:
+        _check_given_ratio(bench)
     if settings.calibration.mode == "stored" and not only_linearity:
         entries |= {name: _require(bench, "attenuator", name) for name in ATTENUATORS}
     for use, entry in entries.items():
@@ -75,6 +80,38 @@ def choose(bench: Bench, *, only_linearity: bool = False) -> Stored:
                 f"Run `labctl calibrate{_COMMANDS[entry.kind]}` with the present one."
             )
     return Stored(entries, history.now_utc())
+
+
+def surely_missing(settings: Settings) -> list[Notice]:
+    """What `choose` will refuse whichever instruments it finds, for a dry run that opens none."""
+    needed = {
+        "linearity": settings.corrections.nonlinearity,
+        "ratio": settings.optics.detector_ratio is None,
+        "attenuator": settings.calibration.mode == "stored",
+    }
+    entries = [entry for entry in history.load()[0] if entry.simulated == settings.simulated]
+    there = {entry.kind for entry in entries if entry.holds_at(settings.optics.wavelength_nm)}
+    return [
+        Notice(
+            "calibration_missing",
+            f"The run needs a stored {kind} calibration: run `labctl calibrate{_COMMANDS[kind]}`.",
+        )
+        for kind, wanted in needed.items()
+        if wanted and kind not in there
+    ]
+
+
+def _check_given_ratio(bench: Bench) -> None:
+    """The guard trusts K, so one that is far too small lets too much light through."""
+    optics, meter = bench.settings.optics, bench.identities["meter"]
+    entries = [e for e in history.load()[0] if e.values.get("layout") == optics.layout]
+    found = history.latest(entries, "ratio", meter.model, meter.serial, optics.wavelength_nm)
+    if found and found.values["ratio"] > DIAL_MARGIN * (optics.detector_ratio or math.inf):
+        raise InputError(
+            f"optics.detector_ratio is {optics.detector_ratio:g}, but K was last measured as "
+            f"{found.values['ratio']:.4g}: the detector could get too much light. Correct the "
+            "setting, or run `labctl calibrate --ratio` again."
+        )
 
 
 def _require(bench: Bench, kind: Kind, name: str) -> Calibration:

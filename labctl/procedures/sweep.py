@@ -18,6 +18,8 @@ from labctl.procedures.session import Session
 from labctl.procedures.step import Step
 from labctl.runs.point import Point
 
+_LONG_POINT_S = 100.0
+
 
 def _check(settings: Settings) -> None:
     check_light(settings, settings.sweep.max_mu or max(mu for mu, _ in settings.sweep.points))
@@ -42,6 +44,25 @@ def _run(session: Session) -> None:
         _to_precision(session)
     else:
         _take_points(session, session.settings.sweep.points)
+    if _drift_could_hide(session):
+        session.take(
+            f"sittings/{session.sitting}/closing",
+            lambda: {"full_power_w": session.light.measure_full()},
+            label="laser power after the sweep",
+        )
+
+
+def _drift_could_hide(session: Session) -> bool:
+    """Whether P_0 is worth a last look, and can have one with nobody at the bench."""
+    settings = session.settings
+    if (
+        settings.monitor
+        or settings.optics.layout == "manual"
+        or session.bench.identities["bias"].manual
+    ):
+        return False
+    longest_s = max((seconds for _, seconds in settings.sweep.points), default=_LONG_POINT_S)
+    return bool(session.light.curves) or longest_s >= _LONG_POINT_S
 
 
 def _to_precision(session: Session) -> None:

@@ -102,7 +102,7 @@ def _scan(session: Session) -> dict[str, Any]:
     if not stairs[0]:
         raise LatchedError(
             "The threshold scan found no step on input 1: the detector has latched, or its pulses "
-            "do not arrive. Check the fibre, the cable, the bias and the tagger's polarity."
+            "do not arrive. Check the fibre, the cable, the bias, K and the tagger's polarity."
         )
     acquire.confirm_alive(session, stairs[0][0].middle_v)
     count, pixels = settings.threshold_count, settings.detector.pixels

@@ -9,6 +9,7 @@ import numpy as np
 
 from labctl.bench.connect import build_world, check_entries
 from labctl.bench.settings import Settings, build_settings
+from labctl.errors import MeasurementError
 from labctl.procedures import stored
 from labctl.procedures.progress import Progress
 from labctl.procedures.sitting import begin_run, sit
@@ -16,7 +17,9 @@ from labctl.procedures.steps import steps_of
 from labctl.rerun.twin_settings import heights_between, on_twins
 from labctl.rerun.understudies import understudy_bench
 from labctl.results import SIMULATED, Notice, Result, Table, duration, plain
+from labctl_drivers.errors import InstrumentError
 
+_MOST_PIXELS = 128
 _TYPICAL_POWER_W = 1e-4
 _TYPICAL_RATIO = {"tap": 0.01, "switch": 1.0, "manual": 1.0}
 
@@ -82,7 +85,16 @@ def rehearse(settings: Settings) -> Rehearsal:
         tempfile.TemporaryDirectory() as folder,
         begin_run(Path(folder, "dry-run.h5"), bench, stored.choose(bench)) as writer,
     ):
-        sit(bench, writer, steps_of(twins), follow)
+        try:
+            sit(bench, writer, steps_of(twins), follow)
+        except (MeasurementError, InstrumentError) as error:
+            if settings.simulation:  # these are the very twins that the run would meet
+                raise MeasurementError(f"The run would fail. {error}") from None
+            text = (
+                f"The rehearsal stopped in the step {steps[-1].name}, so the time and the stops are "
+                f"those up to there. Your detector may do better than its stand-in: {error}"
+            )
+            warnings.append(Notice("rehearsal_stopped", text))
     follow(Progress("end", "", 0.0))
     return Rehearsal(tuple(steps), tuple(warnings))
 
@@ -90,7 +102,7 @@ def rehearse(settings: Settings) -> Rehearsal:
 def _stand_in_settings(settings: Settings) -> tuple[Settings, list[Notice]]:
     if settings.simulation:
         return build_settings(settings.model_dump(), {"simulation.speed": 0}), [SIMULATED]
-    pixels, given = settings.detector.pixels, settings.thresholds
+    pixels, given = min(settings.detector.pixels, _MOST_PIXELS), settings.thresholds
     shares = np.linspace(1, 3, pixels)
     truth: dict[str, Any] = {"pixel_efficiencies": 0.8 * shares / shares.sum()}
     if given.levels_v:
@@ -107,6 +119,5 @@ def _stand_in_settings(settings: Settings) -> tuple[Settings, list[Notice]]:
         "them. The twins have 100 µW at the meter; what your bench can reach is checked when the "
         "run starts."
     )
-    return build_settings(sections, {"thresholds.window_centres_ns": None}), [
-        Notice("estimate", text)
-    ]
+    twins = build_settings(sections, {"thresholds.window_centres_ns": None})
+    return twins, [Notice("estimate", text), *stored.surely_missing(settings)]

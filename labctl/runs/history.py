@@ -27,6 +27,9 @@ class Calibration:
     simulated: bool
     values: dict[str, Any]
 
+    def holds_at(self, wavelength_nm: float) -> bool:
+        return abs(self.wavelength_nm - wavelength_nm) < 0.05
+
     def age_days(self, now_utc: str) -> float:
         age = datetime.fromisoformat(now_utc) - datetime.fromisoformat(self.time_utc)
         return age.total_seconds() / 86400
@@ -71,7 +74,7 @@ def latest(
         entry
         for entry in entries
         if (entry.kind, entry.model, entry.serial) == (kind, model, serial)
-        and abs(entry.wavelength_nm - wavelength_nm) < 0.05
+        and entry.holds_at(wavelength_nm)
     ]
     return matching[-1] if matching else None
 

@@ -18,6 +18,7 @@ from labctl.runs.lock import being_written
 from labctl.runs.point import Point
 from labctl.runs.record import Record
 
+SUFFIXES = (".h5", ".hdf5")
 _PARTIAL = {
     "running": "is still being measured",
     "died": "was killed or lost power, so the bench may need `labctl safe --bench FILE`",
@@ -45,6 +46,12 @@ class Run:
 
     def __repr__(self) -> str:
         return f"<Run {self.path}: {self.status}, {len(self.points)} points>"
+
+    @property
+    def report_path(self) -> Path:
+        """Beside the run. In `det_9.5uA`, what looks like a suffix is part of the name."""
+        stem = self.path.stem if self.path.suffix.lower() in SUFFIXES else self.path.name
+        return self.path.with_name(f"{stem}.html")
 
     @cached_property
     def settings(self) -> dict[str, Any]:

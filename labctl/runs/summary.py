@@ -126,7 +126,7 @@ def summarise(run: Run, *, replicas: int | None = None) -> RunResult:
     for result in (*steps.values(), *([fit] if fit else [])):
         warnings += result.warnings
     warnings += datasheet.disagreements(run, fit, steps)
-    report = run.path.with_suffix(".html")
+    report = run.report_path
     return RunResult(
         run, fit, tuple(dict.fromkeys(warnings)), steps, report if report.is_file() else None
     )

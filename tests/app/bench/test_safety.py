@@ -39,7 +39,9 @@ class Nowhere:
 
     sitting = 1
     earlier = SimpleNamespace(
-        records={"campaign": {"calibrations": Stored({}, "").dumps()}}, status="running"
+        records={"campaign": {"calibrations": Stored({}, "").dumps()}},
+        status="running",
+        warnings=(),
     )
 
     def store(self, record, sync=True):
@@ -185,6 +187,14 @@ def test_a_signal_raises_once_and_waits_while_held():
         reached.append("end of the clean-up")
     assert reached
     assert signal.getsignal(signal.SIGTERM) == before
+
+
+def test_a_signal_that_was_caught_does_not_deafen_labctl_for_good(monkeypatch):
+    with catching_signals():
+        for now_s in (100, 102):
+            monkeypatch.setattr(time, "monotonic", lambda now_s=now_s: now_s)
+            with pytest.raises(Interrupted):
+                signal.raise_signal(signal.SIGINT)
 
 
 def test_a_closed_console_stops_the_campaign_and_waits_for_the_clean_up():

@@ -175,3 +175,16 @@ def test_the_first_history_format_still_opens():
     assert result.attenuators[0].curve.dial_db.tolist() == [10, 20, 30, 40]
     assert result.ratios[0].ratio == pytest.approx(0.010705 / 0.9893, rel=1e-3)
     assert len(result.linearities[0].table().rows) == 5
+
+
+def test_a_fibre_that_was_not_moved_gives_no_ratio(monkeypatch):
+    monkeypatch.setattr("labctl_drivers.twins.world.World.ask", lambda world, request: None)
+    with pytest.raises(MeasurementError, match="Was the fibre moved"):
+        calibrate(ratio=True)
+    assert not calibration_history().ratios
+
+
+def test_a_typed_ratio_far_below_the_measured_one_is_refused(tmp_path):
+    calibrate(ratio=True, overrides={"optics.layout": "switch"})
+    with pytest.raises(InputError, match="too much light"):
+        Lab({"optics.layout": "switch", "optics.detector_ratio": 0.0108}).run(tmp_path / "run.h5")

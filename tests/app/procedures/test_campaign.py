@@ -241,3 +241,22 @@ def test_a_dark_count_too_short_for_faint_light_is_warned_of(tmp_path):
     faint = {"simulation.dark_cps": 1e5, "sweep.mu": [1e-4], "sweep.seconds_per_point": 1000}
     counts = Lab(faint).run(tmp_path / "run.h5").counts()
     assert "dark_count_too_short" in [warning.code for warning in counts.warnings]
+
+
+@pytest.mark.parametrize("mode", ["each_point", "once"])
+@pytest.mark.parametrize("drift", [0.004, 0.1])
+def test_a_laser_that_drifts_faster_than_stated_is_warned_of(tmp_path, mode, drift):
+    long = {"sweep.mu": [1], "sweep.seconds_per_point": 1800, "calibration.mode": mode}
+    run = Lab(long | {"simulation.laser_drift_per_hour": drift}).run(tmp_path / "run.h5")
+    assert ("laser_drift" in [warning.code for warning in run.warnings]) == (drift > 0.005)
+
+
+def test_a_dry_run_owns_up_to_its_stand_in_and_to_missing_calibrations(cli):
+    cli("init")
+    odd = {"detector.bias_ua": 10, "limits.max_bias_ua": 12, "thresholds.scan_step_v": 0.05}
+    outcome = cli("run", "--bench", "examples/paper-bench.toml", "--dry-run", "--json", *sets(odd))
+    assert {w["code"] for w in outcome.json["warnings"]} >= {
+        "rehearsal_stopped",
+        "calibration_missing",
+    }
+    assert "NOT BE SAFE" not in outcome.err
