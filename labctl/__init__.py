@@ -9,22 +9,23 @@ from typing import TYPE_CHECKING
 from labctl.version import __version__
 
 if TYPE_CHECKING:
-    from labctl.analysis.fit import Fit
+    from labctl.analysis.fitting.fit_result import Fit
     from labctl.api.by_hand import open_bench
     from labctl.api.calibration import calibrate, calibration_history
     from labctl.api.campaigns import dry_run, resume, run_campaign, show
     from labctl.api.checks import check, make_safe
     from labctl.api.curves import analyse
     from labctl.api.emulation import emulate
-    from labctl.api.exchange import export, import_files
+    from labctl.api.exporting import export
     from labctl.api.fitting import fit, p_matrix
+    from labctl.api.importing import import_files
     from labctl.api.planning import plan
     from labctl.api.replays import replay
     from labctl.api.reports import plots, watch, write_report
     from labctl.api.starter import init
     from labctl.api.statistics import reconstruct, tomography
     from labctl.errors import InputError, LabctlError, MeasurementError, SafetyError
-    from labctl.files.table_options import TableOptions
+    from labctl.files.tables.table_options import TableOptions
     from labctl.procedures.acquire import acquire
     from labctl.procedures.progress import Progress
     from labctl.procedures.session import Session
@@ -49,17 +50,18 @@ _NAMES = {
     "labctl.api.statistics": "reconstruct tomography",
     "labctl.api.planning": "plan",
     "labctl.api.curves": "analyse",
-    "labctl.api.exchange": "import_files export",
+    "labctl.api.importing": "import_files",
+    "labctl.api.exporting": "export",
     "labctl.runs.run": "load_run Run",
     "labctl.runs.summary": "RunResult",
     "labctl.runs.point": "Point",
     "labctl.runs.record": "Record",
-    "labctl.analysis.fit": "Fit",
+    "labctl.analysis.fitting.fit_result": "Fit",
     "labctl.procedures.steps": "step",
     "labctl.procedures.session": "Session",
     "labctl.procedures.acquire": "acquire",
     "labctl.procedures.progress": "Progress",
-    "labctl.files.table_options": "TableOptions",
+    "labctl.files.tables.table_options": "TableOptions",
     "labctl.errors": "LabctlError InputError MeasurementError SafetyError",
     "labctl_drivers.errors": "InstrumentError",
 }

@@ -39,9 +39,7 @@ def main() -> bool:
                 emulators.terminate()
     timed.append(("two points on the emulators, in real time", wire_s, 30))
     for what, took_s, most_s in timed:
-        print(
-            f"{what}: {took_s:.1f} s, {took_s / baseline_s:.1f} times the imports (at most {most_s} s)"
-        )
+        print(f"{what}: {took_s:.1f} s, {took_s / baseline_s:.1f} × the imports (limit {most_s} s)")
     return all(took_s <= most_s for _, took_s, most_s in timed)
 
 

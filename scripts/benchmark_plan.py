@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from labctl.analysis.fit import fit_counts
+from labctl.analysis.fitting.fit import fit_counts
 from labctl.api.campaigns import dry_run, run_campaign
 from labctl.api.planning import plan
 

@@ -9,8 +9,8 @@ from pathlib import Path
 
 import numpy as np
 
-from labctl.files.counts_table import read_counts
-from labctl.files.curve_table import read_histograms
+from labctl.files.tables.counts_table import read_counts
+from labctl.files.tables.curve_table import read_histograms
 
 WORST_RATIO = 15
 

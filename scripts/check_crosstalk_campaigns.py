@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from labctl.analysis.fit import Fit
+from labctl.analysis.fitting.fit import Fit
 from labctl.api.campaigns import run_campaign
 
 sys.path.insert(0, str(Path(__file__).resolve().parents[1]))

@@ -16,7 +16,7 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 import numpy as np
 
-from labctl.analysis.cross_check import cross_check
+from labctl.analysis.curves.cross_check import cross_check
 from labctl.api.campaigns import run_campaign
 from labctl.runs.summary import RunResult
 from labctl_drivers.twins.nanowire import Nanowire

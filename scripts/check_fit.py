@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from labctl.analysis.fit import fit_counts
+from labctl.analysis.fitting.fit import fit_counts
 
 sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 from tests.app.analysis.made_counts import PAPER, codes, made_counts

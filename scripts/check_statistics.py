@@ -9,7 +9,7 @@ import numpy as np
 sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 
 from labctl.analysis.given_detector import given_detector
-from labctl.analysis.reconstruction import reconstruct_counts
+from labctl.analysis.statistics.reconstruction import reconstruct_counts
 from tests.app.analysis import made_light as light
 from tests.app.analysis.made_counts import PAPER
 

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from labctl.analysis.fit import Fit
+from labctl.analysis.fitting.fit import Fit
 from labctl.results import SIMULATED, Notice, Result, Table, plain, with_sigma
 
 FALSE_ALARMS = 0.01

@@ -5,10 +5,10 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from labctl.analysis import calibration_result as results
-from labctl.analysis.attenuation import Curve
-from labctl.analysis.calibration_result import Calibrations
-from labctl.analysis.linearity import Linearity
+from labctl.analysis.calibration import calibration_result as results
+from labctl.analysis.calibration.attenuation import Curve
+from labctl.analysis.calibration.calibration_result import Calibrations
+from labctl.analysis.calibration.linearity import Linearity
 from labctl.bench.bench import Bench
 from labctl.bench.bench_settings import ATTENUATORS
 from labctl.bench.connect import connect

@@ -3,15 +3,15 @@
 from dataclasses import replace
 from pathlib import Path
 
-from labctl.analysis.bias import analyse_bias
-from labctl.analysis.curve_analysis import Curve, CurveAnalysis
-from labctl.analysis.jitter import Shares, analyse_jitter
-from labctl.analysis.recovery import analyse_recovery
+from labctl.analysis.curves.bias import analyse_bias
+from labctl.analysis.curves.curve_analysis import Curve, CurveAnalysis
+from labctl.analysis.curves.jitter import Shares, analyse_jitter
+from labctl.analysis.curves.recovery import analyse_recovery
 from labctl.api.sources import is_run
 from labctl.disk import StrPath
 from labctl.errors import InputError
-from labctl.files.curve_table import read_bias, read_histograms
-from labctl.files.table_options import TableOptions
+from labctl.files.tables.curve_table import read_bias, read_histograms
+from labctl.files.tables.table_options import TableOptions
 from labctl.results import Notice
 
 KINDS = ("bias", "jitter", "recovery")

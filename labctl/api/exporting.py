@@ -8,17 +8,17 @@ from typing import Any
 
 from labctl.analysis.counts import Counts
 from labctl.analysis.detector import check_photons
-from labctl.analysis.fit import Fit, fit_counts
+from labctl.analysis.fitting.fit import Fit, fit_counts
 from labctl.api.sources import is_run
 from labctl.disk import StrPath
 from labctl.errors import InputError, LabctlError
 from labctl.files import exports
-from labctl.files.counts_table import read_counts
 from labctl.files.exports import Content, Writers
-from labctl.files.import_options import check_range
+from labctl.files.imports.import_options import check_range
 from labctl.files.latex import latex_files
 from labctl.files.stored_fit import is_detector_file, read_fit
-from labctl.files.table_options import TableOptions
+from labctl.files.tables.counts_table import read_counts
+from labctl.files.tables.table_options import TableOptions
 from labctl.limits import check_limit
 from labctl.results import Notice, Result, Table, plain
 from labctl.runs.run import load_run

@@ -6,12 +6,12 @@ from typing import TYPE_CHECKING
 
 from labctl.analysis.counts import Counts
 from labctl.analysis.detector import ResponseMatrix, check_photons, checked_efficiencies
-from labctl.analysis.fit import Fit, fit_counts
+from labctl.analysis.fitting.fit import Fit, fit_counts
 from labctl.api.sources import load_counts
 from labctl.detector import response_matrix
 from labctl.disk import StrPath
 from labctl.files.detector_file import check_replaceable, write_detector
-from labctl.files.table_options import TableOptions
+from labctl.files.tables.table_options import TableOptions
 
 if TYPE_CHECKING:
     from labctl.runs.run import Run

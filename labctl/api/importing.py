@@ -6,16 +6,16 @@ from pathlib import Path
 from typing import Any
 
 from labctl.analysis.budget import Budget, Term
-from labctl.analysis.fit_data import PAPER_MU_SCATTER, PAPER_MU_UNCERTAINTY
+from labctl.analysis.fitting.fit_data import PAPER_MU_SCATTER, PAPER_MU_UNCERTAINTY
 from labctl.api.sources import is_run
 from labctl.disk import StrPath
 from labctl.errors import InputError
-from labctl.files import id900, import_list
-from labctl.files.import_options import LAYOUTS, Conditions, Levels, check_range
-from labctl.files.import_points import make_points, with_conditions
-from labctl.files.ptu import read_ptu
-from labctl.files.table_options import TableOptions
-from labctl.files.tags import Listener, Reading
+from labctl.files.imports import id900, import_list
+from labctl.files.imports.import_options import LAYOUTS, Conditions, Levels, check_range
+from labctl.files.imports.import_points import make_points, with_conditions
+from labctl.files.imports.ptu import read_ptu
+from labctl.files.imports.tags import Listener, Reading
+from labctl.files.tables.table_options import TableOptions
 from labctl.limits import LIMITS
 from labctl.results import Notice
 from labctl.runs.journal import journal_path

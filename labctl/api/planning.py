@@ -10,11 +10,11 @@ import numpy as np
 import tomli_w
 
 from labctl.analysis.detector import Detector
-from labctl.analysis.fit_data import PAPER_MU_SCATTER
+from labctl.analysis.fitting.fit_data import PAPER_MU_SCATTER
 from labctl.analysis.given_detector import given_detector
-from labctl.analysis.plan import plan_sweep
-from labctl.analysis.plan_errors import Conditions, check_thresholds
-from labctl.analysis.plan_result import Plan
+from labctl.analysis.planning.plan import plan_sweep
+from labctl.analysis.planning.plan_errors import Conditions, check_thresholds
+from labctl.analysis.planning.plan_result import Plan
 from labctl.bench.settings import FORMAT_VERSION
 from labctl.disk import StrPath, write_text
 from labctl.errors import InputError

@@ -7,12 +7,12 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from labctl.analysis.comparison import Comparison
-from labctl.analysis.fit import Fit
+from labctl.analysis.fitting.fit import Fit
 from labctl.api.fitting import fit
 from labctl.api.sources import is_run, load_counts
 from labctl.disk import StrPath
 from labctl.errors import InputError
-from labctl.files.table_options import TableOptions
+from labctl.files.tables.table_options import TableOptions
 from labctl.report.watcher import serving
 from labctl.results import Notice, Result, Table, plain
 from labctl.runs import layout

@@ -4,8 +4,8 @@ from pathlib import Path
 
 from labctl.analysis.counts import Counts
 from labctl.disk import StrPath
-from labctl.files.counts_table import read_counts
-from labctl.files.table_options import TableOptions
+from labctl.files.tables.counts_table import read_counts
+from labctl.files.tables.table_options import TableOptions
 from labctl.runs.layout import MARK
 from labctl.runs.run import SUFFIXES, Run, load_run
 

@@ -6,16 +6,16 @@ from dataclasses import replace
 
 from labctl.analysis.counts import Counts
 from labctl.analysis.detector import Detector
-from labctl.analysis.fit_result import Fit
+from labctl.analysis.fitting.fit_result import Fit
 from labctl.analysis.given_detector import given_detector
-from labctl.analysis.reconstruction import ENTROPY_WEIGHT, reconstruct_counts
-from labctl.analysis.reconstruction_result import Reconstruction
-from labctl.analysis.tomography import Tomography, tomography_of
+from labctl.analysis.statistics.reconstruction import ENTROPY_WEIGHT, reconstruct_counts
+from labctl.analysis.statistics.reconstruction_result import Reconstruction
+from labctl.analysis.statistics.tomography import Tomography, tomography_of
 from labctl.api.sources import is_run, load_counts
 from labctl.disk import StrPath
 from labctl.errors import InputError
 from labctl.files.detector_file import read_detector
-from labctl.files.table_options import TableOptions
+from labctl.files.tables.table_options import TableOptions
 from labctl.results import Notice
 from labctl.runs.run import Run, load_run
 from labctl.runs.source import detector_of, named_detector, source_counts

@@ -101,7 +101,7 @@ def _read(path: StrPath | None, model: type[BaseModel], kind: str) -> Sections:
         raise InputError(f"{path} is not valid TOML: {error}.{hint}") from None
     if (version := sections.pop("format_version", FORMAT_VERSION)) != FORMAT_VERSION:
         raise InputError(
-            f"{path} has format_version {version!r}, and this labctl reads the number {FORMAT_VERSION}."
+            f"{path} has format_version {version!r}; this labctl reads the number {FORMAT_VERSION}."
         )
     for name, keys in sections.items():
         if not isinstance(keys, dict):

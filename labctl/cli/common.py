@@ -25,6 +25,15 @@ Overrides = Annotated[
     list[str] | None,
     typer.Option("--set", metavar="SECTION.KEY=VALUE", help="Override a setting; repeatable."),
 ]
+Pixels = Annotated[
+    int | None, typer.Option(help="Number of pixels, if there are more than thresholds.")
+]
+MuUncertainty = Annotated[
+    float | None, typer.Option(help="Error that every mu shares, as a fraction.")
+]
+MuScatter = Annotated[
+    float | None, typer.Option(help="Error that is new at each mu, as a fraction.")
+]
 RunFile = Annotated[Path, typer.Argument(metavar="RUN", help="A run file.")]
 
 

@@ -9,7 +9,7 @@ import typer
 
 from labctl.cli.common import Json, emit, say
 from labctl.cli.table_flags import curve_flags
-from labctl.files.table_options import TableOptions
+from labctl.files.tables.table_options import TableOptions
 
 
 @curve_flags

@@ -9,10 +9,10 @@ from typing import Annotated, Any
 
 import typer
 
-from labctl.cli.common import Json, console, emit, numbers, say
+from labctl.cli.common import Json, MuScatter, MuUncertainty, Pixels, console, emit, numbers, say
 from labctl.cli.table_flags import counts_flags, curve_flags
-from labctl.files.import_options import parse_levels
-from labctl.files.table_options import TableOptions
+from labctl.files.imports.import_options import parse_levels
+from labctl.files.tables.table_options import TableOptions
 
 _LINE_EVERY_S = 2.0
 
@@ -40,12 +40,8 @@ def import_(
     duration_s: Annotated[str | None, _text("T[,...]", "Duration: one, or one for each.")] = None,
     rate_hz: Annotated[str | None, _text("R[,...]", "Repetition rate of the laser.")] = None,
     pulses: Annotated[str | None, _text("N[,...]", "In place of duration and rate.")] = None,
-    mu_uncertainty: Annotated[
-        float | None, typer.Option(help="Error that every mu shares, as a fraction.")
-    ] = None,
-    mu_scatter: Annotated[
-        float | None, typer.Option(help="Error that is new at each mu, as a fraction.")
-    ] = None,
+    mu_uncertainty: MuUncertainty = None,
+    mu_scatter: MuScatter = None,
     window_ns: Annotated[float, typer.Option(help="Width of the counting window.")] = 2.0,
     window_centres_ns: Annotated[
         str | None, _text("T[,...]", "Centre of each channel's window. Without it: its peak.")
@@ -61,9 +57,7 @@ def import_(
         int | None, typer.Option(help="The input of a T2 file that had the sync, from 0.")
     ] = None,
     name: Annotated[str | None, typer.Option(help="The detector's name.")] = None,
-    pixels: Annotated[
-        int | None, typer.Option(help="Number of pixels, if there are more than thresholds.")
-    ] = None,
+    pixels: Pixels = None,
     as_json: Json = False,
     table: TableOptions,
 ) -> None:

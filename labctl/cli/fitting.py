@@ -5,9 +5,9 @@ from typing import Annotated
 
 import typer
 
-from labctl.cli.common import Json, emit, numbers, say
+from labctl.cli.common import Json, MuScatter, MuUncertainty, Pixels, emit, numbers, say
 from labctl.cli.table_flags import counts_flags
-from labctl.files.table_options import TableOptions
+from labctl.files.tables.table_options import TableOptions
 
 MaxPhotons = Annotated[int, typer.Option(help="The largest photon number in P.")]
 
@@ -19,15 +19,9 @@ def fit(
     method: Annotated[
         str, typer.Option(metavar="likelihood|paper", help="One joint fit, or one for each mu.")
     ] = "likelihood",
-    pixels: Annotated[
-        int | None, typer.Option(help="Number of pixels, if there are more than thresholds.")
-    ] = None,
-    mu_uncertainty: Annotated[
-        float | None, typer.Option(help="Error that every mu shares, as a fraction.")
-    ] = None,
-    mu_scatter: Annotated[
-        float | None, typer.Option(help="Error that is new at each mu, as a fraction.")
-    ] = None,
+    pixels: Pixels = None,
+    mu_uncertainty: MuUncertainty = None,
+    mu_scatter: MuScatter = None,
     max_photons: MaxPhotons = 9,
     replicas: Annotated[
         int | None,
@@ -69,3 +63,6 @@ def matrix(
     from labctl.api.fitting import p_matrix
 
     emit(p_matrix(numbers(efficiencies, "--efficiencies"), max_photons), as_json)
+
+
+COMMANDS = (fit, matrix)

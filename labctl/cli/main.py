@@ -27,8 +27,7 @@ app = typer.Typer(
 for command in (
     *campaigns.COMMANDS,
     *bench.COMMANDS,
-    fitting.fit,
-    fitting.matrix,
+    *fitting.COMMANDS,
     *statistics.COMMANDS,
     *planning.COMMANDS,
     *curves.COMMANDS,

@@ -7,9 +7,9 @@ from typing import Annotated
 
 import typer
 
-from labctl.cli.common import Json, RunFile, emit, say
+from labctl.cli.common import Json, MuScatter, MuUncertainty, Pixels, RunFile, emit, say
 from labctl.cli.table_flags import counts_flags
-from labctl.files.table_options import TableOptions
+from labctl.files.tables.table_options import TableOptions
 
 
 @counts_flags
@@ -22,15 +22,9 @@ def report(
     out: Annotated[
         Path | None, typer.Option(help="The HTML file. It replaces only an earlier report.")
     ] = None,
-    pixels: Annotated[
-        int | None, typer.Option(help="A table's number of pixels, if more than its thresholds.")
-    ] = None,
-    mu_uncertainty: Annotated[
-        float | None, typer.Option(help="Error that every mu of a table shares, as a fraction.")
-    ] = None,
-    mu_scatter: Annotated[
-        float | None, typer.Option(help="Error that is new at each mu of a table, as a fraction.")
-    ] = None,
+    pixels: Pixels = None,
+    mu_uncertainty: MuUncertainty = None,
+    mu_scatter: MuScatter = None,
     same_meter: Annotated[
         bool | None,
         typer.Option(

@@ -7,7 +7,7 @@ import typer
 
 from labctl.cli.common import Json, emit, numbers
 from labctl.cli.table_flags import counts_flags
-from labctl.files.table_options import TableOptions
+from labctl.files.tables.table_options import TableOptions
 
 CountsFile = Annotated[Path, typer.Argument(metavar="FILE", help="A run or a counts table.")]
 MaxPhotons = Annotated[

@@ -13,7 +13,7 @@ from typing import Annotated, Any
 
 import typer
 
-from labctl.files.table_options import TableOptions
+from labctl.files.tables.table_options import TableOptions
 
 Command = Callable[..., None]
 

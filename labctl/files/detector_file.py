@@ -8,7 +8,7 @@ import numpy as np
 from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
 from labctl.analysis.detector import Detector, checked_efficiencies
-from labctl.analysis.fit_result import Fit
+from labctl.analysis.fitting.fit_result import Fit
 from labctl.analysis.given_detector import given_detector
 from labctl.disk import StrPath, write_text
 from labctl.errors import InputError

@@ -12,10 +12,10 @@ from typing import Any
 import numpy as np
 
 from labctl.analysis.counts import Counts
-from labctl.analysis.fit_result import Fit
+from labctl.analysis.fitting.fit_result import Fit
 from labctl.disk import replacing, write_text
 from labctl.errors import InputError
-from labctl.files.counts_table import inert, write_counts
+from labctl.files.tables.counts_table import inert, write_counts
 from labctl.results import SIMULATED, Notice, plain
 from labctl.runs.imported import Acquisition, imported
 from labctl.runs.summary import RunResult

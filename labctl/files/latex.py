@@ -5,7 +5,7 @@ import unicodedata
 from collections.abc import Sequence
 from functools import partial
 
-from labctl.analysis.fit_result import Fit
+from labctl.analysis.fitting.fit_result import Fit
 from labctl.detector import Array
 from labctl.disk import write_text
 from labctl.files.exports import Content, Writers

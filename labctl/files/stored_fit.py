@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from labctl.analysis.fit_result import Fit
+from labctl.analysis.fitting.fit_result import Fit
 from labctl.errors import InputError
 from labctl.files.detector_file import FORMAT, read_detector
 from labctl.files.text import read_bytes

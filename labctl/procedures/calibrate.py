@@ -6,8 +6,8 @@ from statistics import fmean, stdev
 
 import numpy as np
 
-from labctl.analysis.attenuation import Curve
-from labctl.analysis.linearity import Linearity, Pair, fit_linearity
+from labctl.analysis.calibration.attenuation import Curve
+from labctl.analysis.calibration.linearity import Linearity, Pair, fit_linearity
 from labctl.bench.bench import Bench
 from labctl.bench.guard import ZERO, Dials
 from labctl.errors import MeasurementError

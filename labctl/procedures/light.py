@@ -5,8 +5,8 @@ from dataclasses import dataclass
 from statistics import fmean
 from typing import Any
 
-from labctl.analysis.attenuation import RELATIVE_PER_DB, Curve, split
 from labctl.analysis.budget import Budget, Term
+from labctl.analysis.calibration.attenuation import RELATIVE_PER_DB, Curve, split
 from labctl.bench.bench import Bench
 from labctl.bench.bench_settings import ATTENUATORS, Uncertainty
 from labctl.bench.guard import ZERO, check_light

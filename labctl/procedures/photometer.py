@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from labctl.analysis.linearity import Linearity
+from labctl.analysis.calibration.linearity import Linearity
 from labctl.bench.bench import Bench
 from labctl.bench.guard import Dials
 from labctl.bench.metering import find_range

@@ -4,8 +4,8 @@ import json
 import math
 from dataclasses import asdict, dataclass
 
-from labctl.analysis.attenuation import Curve
-from labctl.analysis.linearity import Linearity
+from labctl.analysis.calibration.attenuation import Curve
+from labctl.analysis.calibration.linearity import Linearity
 from labctl.bench.bench import Bench
 from labctl.bench.bench_settings import ATTENUATORS
 from labctl.bench.guard import DIAL_MARGIN

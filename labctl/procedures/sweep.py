@@ -8,8 +8,8 @@ from statistics import fmean
 from typing import Any
 
 from labctl.analysis.counts import Counts
-from labctl.analysis.plan_errors import Conditions, check_thresholds, rounded
-from labctl.analysis.plan_next import Decision, Points, decide, first_look
+from labctl.analysis.planning.plan_errors import Conditions, check_thresholds, rounded
+from labctl.analysis.planning.plan_next import Decision, Points, decide, first_look
 from labctl.bench.guard import check_light
 from labctl.bench.settings import Settings
 from labctl.procedures.acquire import acquire_point

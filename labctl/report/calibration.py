@@ -9,7 +9,7 @@ import numpy as np
 from matplotlib.dates import AutoDateLocator, ConciseDateFormatter, date2num
 from matplotlib.figure import Figure
 
-from labctl.analysis.calibration_result import AttenuatorCalibration, Calibrations
+from labctl.analysis.calibration.calibration_result import AttenuatorCalibration, Calibrations
 from labctl.report.drawing import ALARM, GREY, PALETTE
 from labctl.report.page import write_page
 from labctl.report.section import Plot, Section

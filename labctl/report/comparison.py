@@ -13,7 +13,7 @@ from matplotlib.ticker import MaxNLocator
 
 from labctl.analysis.comparison import Comparison, Entry, compare, inseparable, knows_crosstalk
 from labctl.analysis.detector import percent
-from labctl.analysis.fit import Fit
+from labctl.analysis.fitting.fit import Fit
 from labctl.errors import InputError
 from labctl.report.drawing import GREY, PALETTE, colour
 from labctl.report.section import Plot, Section

@@ -7,13 +7,13 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure, SubFigure
 
-from labctl.analysis.bias import BiasCurve
-from labctl.analysis.curve_analysis import Curve
-from labctl.analysis.histogram import Floats, shown
-from labctl.analysis.jitter import WIDTH_NAMES, Jitter, Peak
-from labctl.analysis.peak_widths import LEVELS as WIDTH_LEVELS
-from labctl.analysis.recovery import LEVELS as RECOVERY_LEVELS
-from labctl.analysis.recovery import Recovery
+from labctl.analysis.curves.bias import BiasCurve
+from labctl.analysis.curves.curve_analysis import Curve
+from labctl.analysis.curves.histogram import Floats, shown
+from labctl.analysis.curves.jitter import WIDTH_NAMES, Jitter, Peak
+from labctl.analysis.curves.peak_widths import LEVELS as WIDTH_LEVELS
+from labctl.analysis.curves.recovery import LEVELS as RECOVERY_LEVELS
+from labctl.analysis.curves.recovery import Recovery
 from labctl.report.drawing import ALARM, GREY, INK, PALETTE
 from labctl.report.section import Plot
 

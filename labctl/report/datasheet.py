@@ -1,12 +1,12 @@
 """The data sheet, and the sections of the steps behind it."""
 
-from labctl.analysis.cross_check import cross_check
-from labctl.analysis.efficiency import EfficiencyCurve
-from labctl.analysis.fit import Fit
-from labctl.analysis.histogram import Measured, shown
-from labctl.analysis.jitter import Jitter
-from labctl.analysis.polarisation import Polarisation
-from labctl.analysis.recovery import Recovery
+from labctl.analysis.curves.cross_check import cross_check
+from labctl.analysis.curves.efficiency import EfficiencyCurve
+from labctl.analysis.curves.histogram import Measured, shown
+from labctl.analysis.curves.jitter import Jitter
+from labctl.analysis.curves.polarisation import Polarisation
+from labctl.analysis.curves.recovery import Recovery
+from labctl.analysis.fitting.fit import Fit
 from labctl.report.datasheet_plots import response_plot, step_plots
 from labctl.report.section import Plot, Section
 from labctl.results import Result, Table

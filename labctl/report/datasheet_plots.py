@@ -5,11 +5,11 @@ from collections.abc import Callable
 import numpy as np
 from matplotlib.axes import Axes
 
-from labctl.analysis.efficiency import EfficiencyCurve
-from labctl.analysis.fit import Fit
-from labctl.analysis.jitter import Jitter
-from labctl.analysis.polarisation import Polarisation
-from labctl.analysis.recovery import Recovery
+from labctl.analysis.curves.efficiency import EfficiencyCurve
+from labctl.analysis.curves.jitter import Jitter
+from labctl.analysis.curves.polarisation import Polarisation
+from labctl.analysis.curves.recovery import Recovery
+from labctl.analysis.fitting.fit import Fit
 from labctl.report import curves
 from labctl.report.drawing import INK, colour
 from labctl.report.section import Plot

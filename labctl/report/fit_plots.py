@@ -11,8 +11,8 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from labctl.analysis.comparison import inseparable
-from labctl.analysis.fit import Fit
-from labctl.analysis.sample_checks import SampleFit
+from labctl.analysis.fitting.fit import Fit
+from labctl.analysis.fitting.sample_checks import SampleFit
 from labctl.detector import Array, click_distribution
 from labctl.report.drawing import GREY, INK, PALETTE, colour
 from labctl.report.legends import click_legend

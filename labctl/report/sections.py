@@ -3,8 +3,8 @@
 from collections.abc import Sequence
 
 from labctl.analysis.detector import matrix_table
-from labctl.analysis.fit import Fit
-from labctl.analysis.sample_checks import DROOP_SIGMAS
+from labctl.analysis.fitting.fit import Fit
+from labctl.analysis.fitting.sample_checks import DROOP_SIGMAS
 from labctl.errors import InputError
 from labctl.report import datasheet, fit_plots, imported, run_sections, statistics
 from labctl.report.section import Plot, Section

@@ -8,11 +8,16 @@ from functools import partial
 import numpy as np
 
 from labctl.analysis.counts import Counts, Sample
-from labctl.analysis.fit import Fit
-from labctl.analysis.light_states import LightState, light_states
-from labctl.analysis.reconstruction import reconstruct_counts
-from labctl.analysis.reconstruction_result import Reconstruction
-from labctl.analysis.tomography import WELL_FIXED, Tomography, enough_photons, tomography_of
+from labctl.analysis.fitting.fit import Fit
+from labctl.analysis.statistics.light_states import LightState, light_states
+from labctl.analysis.statistics.reconstruction import reconstruct_counts
+from labctl.analysis.statistics.reconstruction_result import Reconstruction
+from labctl.analysis.statistics.tomography import (
+    WELL_FIXED,
+    Tomography,
+    enough_photons,
+    tomography_of,
+)
 from labctl.detector import Array, click_distribution, pooling_matrix
 from labctl.errors import LabctlError
 from labctl.report import statistics_plots

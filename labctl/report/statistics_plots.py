@@ -8,9 +8,9 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from labctl.analysis.photon_laws import log_poisson, log_thermal
-from labctl.analysis.reconstruction_result import PhotonStatistics, Reconstruction
-from labctl.analysis.tomography import WELL_FIXED, Tomography
+from labctl.analysis.statistics.photon_laws import log_poisson, log_thermal
+from labctl.analysis.statistics.reconstruction_result import PhotonStatistics, Reconstruction
+from labctl.analysis.statistics.tomography import WELL_FIXED, Tomography
 from labctl.detector import Array
 from labctl.report.drawing import PALETTE, colour
 from labctl.report.section import Plot

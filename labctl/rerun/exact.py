@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from labctl.analysis.fit import Fit
+from labctl.analysis.fitting.fit import Fit
 from labctl.bench.settings import build_settings
 from labctl.errors import InputError, LabctlError
 from labctl.procedures.progress import Listener
@@ -53,8 +53,8 @@ def play(run: Run, path: Path, listener: Listener | None) -> list[Difference]:
 
 
 def _give_plans(run: Run, writer: RunWriter) -> None:
-    """Only the points that were planned then were measured, whatever a planner would say today."""
-    plans = {plan.key: writer.store(plan) for plan in run.below("plan")}
+    """Only what was decided then was measured, whatever today's planner or search would say."""
+    plans = {key: writer.store(r) for key, r in run.records.items() if "plan" in key.split("/")}
     writer.earlier = replace(writer.earlier, records={**writer.earlier.records, **plans})
 
 

@@ -91,8 +91,8 @@ def rehearse(settings: Settings) -> Rehearsal:
             if settings.simulation:  # these are the very twins that the run would meet
                 raise MeasurementError(f"The run would fail. {error}") from None
             text = (
-                f"The rehearsal stopped in the step {steps[-1].name}, so the time and the stops are "
-                f"those up to there. Your detector may do better than its stand-in: {error}"
+                f"The rehearsal stopped in the step {steps[-1].name}, so the time and the stops "
+                f"are those up to there. Your detector may do better than its stand-in: {error}"
             )
             warnings.append(Notice("rehearsal_stopped", text))
     follow(Progress("end", "", 0.0))

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from labctl.analysis.fit import Fit
+from labctl.analysis.fitting.fit import Fit
 from labctl.analysis.staircase import find_steps
 from labctl.analysis.windows import window_bins
 from labctl.bench.settings import Overrides, Settings, build_settings, parse_overrides
@@ -39,6 +39,7 @@ def twins_of(run: Run, fit: Fit, overrides: Overrides = None) -> Settings:
         attenuator_curves_db=_curves_db(run),
     )
     sections["campaign"]["steps"] = ["sweep"]
+    sections["polarisation"] = None  # the fit has the efficiency at the paddles' angles already
     sections["detector"]["bias_ua"] = first["bias_ua"]
     sections["thresholds"]["window_centres_ns"] = None
     firsts = [point.data for point in run.points if point.levels[1] == 1]

@@ -6,21 +6,21 @@ from dataclasses import replace
 
 import numpy as np
 
-from labctl.analysis.bias import BiasCurve, analyse_bias
 from labctl.analysis.budget import Budget
-from labctl.analysis.cross_check import cross_check
-from labctl.analysis.efficiency import (
+from labctl.analysis.curves.bias import BiasCurve, analyse_bias
+from labctl.analysis.curves.cross_check import cross_check
+from labctl.analysis.curves.efficiency import (
     Efficiency,
     EfficiencyCurve,
     count_rate,
     pulsed_efficiency,
     saturated,
 )
-from labctl.analysis.fit import Fit
-from labctl.analysis.histogram import Measured
-from labctl.analysis.jitter import Jitter, Shares, analyse_jitter, centred
-from labctl.analysis.polarisation import Extreme, Polarisation, compare_states
-from labctl.analysis.recovery import Recovery, analyse_recovery
+from labctl.analysis.curves.histogram import Measured
+from labctl.analysis.curves.jitter import Jitter, Shares, analyse_jitter, centred
+from labctl.analysis.curves.polarisation import Extreme, Polarisation, compare_states
+from labctl.analysis.curves.recovery import Recovery, analyse_recovery
+from labctl.analysis.fitting.fit import Fit
 from labctl.errors import MeasurementError
 from labctl.results import Notice, Result
 from labctl.runs.record import Record

@@ -9,9 +9,9 @@ import numpy as np
 
 from labctl.analysis.counts import Counts
 from labctl.analysis.detector import Detector, checked_efficiencies
-from labctl.analysis.fit import fit_counts
-from labctl.analysis.reconstruction import reconstruct_counts
-from labctl.analysis.reconstruction_result import Reconstruction
+from labctl.analysis.fitting.fit import fit_counts
+from labctl.analysis.statistics.reconstruction import reconstruct_counts
+from labctl.analysis.statistics.reconstruction_result import Reconstruction
 from labctl.errors import InputError
 from labctl.results import Notice, Result, plain
 from labctl.runs.point import Point

@@ -7,7 +7,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any, TypeVar
 
-from labctl.analysis.fit import Fit, fit_counts
+from labctl.analysis.fitting.fit import Fit, fit_counts
 from labctl.errors import LabctlError
 from labctl.results import Notice, Result, Table, plain
 from labctl.runs import datasheet, imported, source

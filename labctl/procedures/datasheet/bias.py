@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from labctl.analysis.bias import BiasCurve
+from labctl.analysis.curves.bias import BiasCurve
 from labctl.bench.guard import check_bias, check_light
 from labctl.bench.settings import Settings
 from labctl.errors import InputError, MeasurementError

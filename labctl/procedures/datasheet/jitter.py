@@ -4,7 +4,7 @@ from functools import partial
 
 import numpy as np
 
-from labctl.analysis.peaks import find_regions
+from labctl.analysis.curves.peaks import find_regions
 from labctl.bench.guard import check_light
 from labctl.procedures import acquire
 from labctl.procedures.datasheet import counting

@@ -5,8 +5,8 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
-from labctl.analysis.histogram import Measured
-from labctl.analysis.polarisation import Extreme, Plan, search
+from labctl.analysis.curves.histogram import Measured
+from labctl.analysis.curves.polarisation import Extreme, Plan, search
 from labctl.bench.guard import check_bias, check_light
 from labctl.bench.settings import Settings
 from labctl.errors import InputError

@@ -5,7 +5,7 @@ from functools import partial
 
 import numpy as np
 
-from labctl.analysis.recovery import analyse_recovery
+from labctl.analysis.curves.recovery import analyse_recovery
 from labctl.bench.guard import check_light
 from labctl.bench.settings import Settings
 from labctl.procedures import acquire

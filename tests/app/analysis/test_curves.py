@@ -1,9 +1,9 @@
 import numpy as np
 import pytest
 
-from labctl.analysis.bias import analyse_bias
-from labctl.analysis.jitter import Shares, analyse_jitter, centred
-from labctl.analysis.recovery import analyse_recovery
+from labctl.analysis.curves.bias import analyse_bias
+from labctl.analysis.curves.jitter import Shares, analyse_jitter, centred
+from labctl.analysis.curves.recovery import analyse_recovery
 from labctl.errors import InputError
 from tests.app.analysis import made_curves as made
 

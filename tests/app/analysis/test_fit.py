@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from labctl.analysis.counts import Counts, Sample
-from labctl.analysis.fit import fit_counts
+from labctl.analysis.fitting.fit import fit_counts
 from labctl.detector import response_matrix
 from labctl.errors import InputError
 from labctl.results import SIMULATED

@@ -4,8 +4,8 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from labctl.analysis.fit import fit_counts
-from labctl.analysis.plan_errors import rounded
+from labctl.analysis.fitting.fit import fit_counts
+from labctl.analysis.planning.plan_errors import rounded
 from labctl.api.planning import plan
 from labctl.errors import InputError
 from tests.app.analysis.made_counts import PAPER, SWEEP, codes, made_counts

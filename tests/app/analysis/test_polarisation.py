@@ -3,8 +3,8 @@
 import numpy as np
 import pytest
 
-from labctl.analysis.histogram import Measured
-from labctl.analysis.polarisation import compare_states, search
+from labctl.analysis.curves.histogram import Measured
+from labctl.analysis.curves.polarisation import compare_states, search
 
 
 class Paddles:

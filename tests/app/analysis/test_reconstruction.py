@@ -7,7 +7,7 @@ import pytest
 from labctl.analysis.counts import Counts, Sample
 from labctl.analysis.detector import Detector
 from labctl.analysis.given_detector import given_detector
-from labctl.analysis.reconstruction import reconstruct_counts
+from labctl.analysis.statistics.reconstruction import reconstruct_counts
 from labctl.errors import InputError
 from labctl.results import SIMULATED, Notice
 from tests.app.analysis.made_counts import PAPER, click_chances, codes, made_counts

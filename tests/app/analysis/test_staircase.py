@@ -4,7 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.special import ndtr
 
-from labctl.analysis.attenuation import split
+from labctl.analysis.calibration.attenuation import split
 from labctl.analysis.staircase import find_steps
 from labctl.analysis.windows import find_window, missed_fraction, window_count
 

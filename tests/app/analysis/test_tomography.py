@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy.stats import poisson
 
-from labctl.analysis.tomography import tomography_of
+from labctl.analysis.statistics.tomography import tomography_of
 from labctl.api.sources import load_counts
 from labctl.errors import InputError
 from tests.app.analysis.made_counts import PAPER, codes, made_counts

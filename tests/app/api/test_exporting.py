@@ -11,8 +11,9 @@ import numpy as np
 import pytest
 from scipy.io import loadmat
 
-from labctl.api.exchange import export, import_files
+from labctl.api.exporting import export
 from labctl.api.fitting import fit
+from labctl.api.importing import import_files
 from labctl.errors import InputError
 from labctl.files.latex import as_latex
 from labctl.files.stored_fit import read_fit

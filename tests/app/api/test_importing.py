@@ -3,10 +3,10 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from labctl.api.exchange import import_files
+from labctl.api.importing import import_files
 from labctl.errors import InputError
-from labctl.files import ptu_records, timestamps
-from labctl.files.import_options import parse_levels
+from labctl.files.imports import ptu_records, timestamps
+from labctl.files.imports.import_options import parse_levels
 from labctl.runs.run import load_run
 from labctl.runs.writer import RunWriter
 from tests.app.files import made_tags

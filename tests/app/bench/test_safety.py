@@ -39,6 +39,7 @@ class Nowhere:
 
     sitting = 1
     earlier = SimpleNamespace(
+        below=lambda folder: [],
         records={"campaign": {"calibrations": Stored({}, "").dumps()}},
         status="running",
         warnings=(),

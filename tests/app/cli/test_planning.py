@@ -2,7 +2,7 @@ from pathlib import Path
 
 import pytest
 
-from labctl.analysis.fit import fit_counts
+from labctl.analysis.fitting.fit import fit_counts
 from labctl.api.campaigns import run_campaign
 from labctl.files.detector_file import write_detector
 from tests.app.analysis.made_counts import made_counts

@@ -6,7 +6,7 @@ from typer.testing import CliRunner
 
 from labctl.cli.table_flags import counts_flags, curve_flags
 from labctl.errors import InputError
-from labctl.files.table_options import TableOptions
+from labctl.files.tables.table_options import TableOptions
 
 
 def call(flags, line):

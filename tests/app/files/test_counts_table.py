@@ -10,8 +10,8 @@ import pytest
 
 from labctl.analysis.counts import Counts, Sample
 from labctl.errors import InputError
-from labctl.files.counts_table import read_counts, write_counts
-from labctl.files.table_options import TableOptions
+from labctl.files.tables.counts_table import read_counts, write_counts
+from labctl.files.tables.table_options import TableOptions
 from labctl.limits import LIMITS
 from labctl.results import SIMULATED, Notice
 

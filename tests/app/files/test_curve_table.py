@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 
 from labctl.errors import InputError
-from labctl.files.curve_table import read_bias, read_histograms
-from labctl.files.table_options import TableOptions
+from labctl.files.tables.curve_table import read_bias, read_histograms
+from labctl.files.tables.table_options import TableOptions
 
 
 @pytest.fixture

@@ -3,7 +3,7 @@ from pathlib import Path
 
 import pytest
 
-from labctl.analysis.fit import fit_counts
+from labctl.analysis.fitting.fit import fit_counts
 from labctl.errors import InputError
 from labctl.files.detector_file import read_detector, write_detector
 from tests.app.analysis.made_counts import PAPER, codes, made_counts

@@ -5,8 +5,8 @@ import pytest
 from ptufile import PtuFile
 
 from labctl.errors import InputError
-from labctl.files import ptu_records
-from labctl.files.ptu import read_ptu
+from labctl.files.imports import ptu_records
+from labctl.files.imports.ptu import read_ptu
 from tests.app.files import made_tags
 from tests.app.files.made_tags import T2, T3, write_ptu
 

@@ -3,7 +3,7 @@ import json
 import numpy as np
 import pytest
 
-from labctl.analysis.fit import fit_counts
+from labctl.analysis.fitting.fit import fit_counts
 from labctl.api.campaigns import dry_run, run_campaign
 from labctl.errors import MeasurementError
 from labctl.runs.run import load_run

@@ -7,7 +7,7 @@ from dataclasses import replace
 import pytest
 
 from labctl.analysis.comparison import Entry, compare
-from labctl.analysis.fit import fit_counts
+from labctl.analysis.fitting.fit import fit_counts
 from labctl.api.reports import write_report
 from labctl.errors import InputError
 from labctl.report.comparison import compare_results

@@ -6,7 +6,7 @@ import h5py
 import numpy as np
 import pytest
 
-from labctl.analysis.fit import fit_counts
+from labctl.analysis.fitting.fit import fit_counts
 from labctl.api.campaigns import resume
 from labctl.errors import MeasurementError
 from labctl.report import statistics

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy.stats import poisson
 
-from labctl.analysis.fit import fit_counts
+from labctl.analysis.fitting.fit import fit_counts
 from labctl.report import drawing, statistics
 from labctl.report.section import Plot
 from labctl.results import Table

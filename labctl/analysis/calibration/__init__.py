@@ -1,0 +1,1 @@
+"""What is known of the bench: attenuator curves and the meter's linearity."""

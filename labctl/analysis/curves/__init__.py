@@ -1,0 +1,1 @@
+"""The data sheet's curves: bias, polarisation, recovery and jitter."""

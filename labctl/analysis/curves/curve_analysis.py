@@ -1,0 +1,61 @@
+"""The result of analysing a table, which may have a histogram in each of its columns."""
+
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+from labctl.analysis.curves.bias import BiasCurve
+from labctl.analysis.curves.jitter import Jitter
+from labctl.analysis.curves.recovery import Recovery
+from labctl.results import Notice, Result, Table, plain
+
+Curve = BiasCurve | Jitter | Recovery
+
+
+@dataclass(frozen=True, eq=False)
+class CurveAnalysis(Result):
+    """What `analyse` gives: a result for each column of counts, by its heading."""
+
+    columns: dict[str, Curve]
+    table_warnings: tuple[Notice, ...] = ()
+    figure: Path | None = None
+
+    @property
+    def main_column(self) -> str:
+        """The heading of the column with most counts."""
+        return max(self.columns, key=lambda name: _size(self.columns[name]))
+
+    @property
+    def main(self) -> Curve:
+        return self.columns[self.main_column]
+
+    @property
+    def warnings(self) -> tuple[Notice, ...]:  # type: ignore[override]
+        return self.table_warnings + tuple(
+            Notice(notice.code, self._named(name, notice.message))
+            for name, curve in self.columns.items()
+            for notice in curve.warnings
+        )
+
+    def to_json(self) -> dict[str, Any]:
+        document = self.main.to_json() | {"figure": self.figure, "warnings": self.warnings}
+        if not isinstance(self.main, BiasCurve):
+            each = [{"column": name} | curve.to_json() for name, curve in self.columns.items()]
+            document |= {"column": self.main_column, "columns": each}
+        return dict(plain(document))
+
+    def tables(self) -> list[Table]:
+        return [
+            replace(table, title=self._named(name, table.title))
+            for name, curve in self.columns.items()
+            for table in curve.tables()
+        ]
+
+    def _named(self, column: str, text: str) -> str:
+        return f"{column}: {text}" if len(self.columns) > 1 else text
+
+
+def _size(curve: Curve) -> tuple[bool, float]:
+    if isinstance(curve, Jitter):
+        return bool(curve.main), curve.main.counts if curve.main else 0.0
+    return True, curve.intervals if isinstance(curve, Recovery) else 0.0

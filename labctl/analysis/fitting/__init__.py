@@ -1,0 +1,1 @@
+"""The fit of the pixel model, its errors and its tests."""

@@ -1,0 +1,186 @@
+"""Fit the pixel model to counts."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from labctl.analysis.counts import Counts
+from labctl.analysis.detector import Detector, check_photons
+from labctl.analysis.fitting.best_fit import BestFit, best_fit
+from labctl.analysis.fitting.fit_data import PAPER_MU_UNCERTAINTY, FitData, fit_data
+from labctl.analysis.fitting.fit_result import Fit
+from labctl.analysis.fitting.fit_warnings import fit_warnings
+from labctl.analysis.fitting.likelihood import CROSSTALK, DARK, PIXELS
+from labctl.analysis.fitting.monte_carlo import common_factors, likelihood_replicas, paper_replicas
+from labctl.analysis.fitting.paper_method import paper_fits
+from labctl.analysis.fitting.sample_checks import compare, sample_fits
+from labctl.detector import Array
+from labctl.errors import InputError
+from labctl.limits import check_limit
+from labctl.results import Notice
+
+__all__ = ["METHODS", "Fit", "fit_counts"]
+
+METHODS = ("likelihood", "paper")
+
+_USUAL_REPLICAS, _FEWEST_REPLICAS = 2000, 20
+# Replicas times the size of the problem: about two seconds of refits.
+_REPLICA_WORK = 2_500_000
+_KEPT_REPLICAS = 400
+_MOST_UNSETTLED = 0.05
+
+
+def fit_counts(
+    counts: Counts,
+    *,
+    method: str = "likelihood",
+    max_photons: int = 9,
+    replicas: int | None = None,
+    seed: int = 0,
+) -> Fit:
+    """Fit the efficiencies of the pixels, test the model, and give P with its uncertainty.
+
+    `replicas` is the number of Monte Carlo refits. With 0 the errors come from the Fisher
+    information, which is quick; None chooses by the size of the problem.
+    """
+    _check_options(method, max_photons, replicas, seed)
+    data, rng = fit_data(counts), np.random.default_rng(seed)
+    best, crosstalk = best_fit(data, counts.dark_probability)
+    parameters, by_sample, notices = best.parameters, None, list(counts.warnings)
+    if method == "paper":
+        alone = paper_fits(data, best.resolution.off_saddle(), max_photons)[0]
+        replicas = replicas or int(np.clip(_REPLICA_WORK // 50 // data.size, _FEWEST_REPLICAS, 400))
+        refits = paper_replicas(data, best, replicas, max_photons, rng)
+        parameters, draws = alone.mean(axis=0), refits.mean(axis=1)
+        sigma = np.maximum(refits[..., PIXELS].std(axis=0, ddof=1), _error_floor(best))
+        by_sample = list(zip(alone[:, PIXELS], sigma, strict=True))
+        if _stuck(draws, gaussian := best.resolution.draws(_KEPT_REPLICAS, rng), best):
+            draws, replicas = gaussian, 0
+    else:
+        draws, replicas = _likelihood_draws(data, best, replicas, rng, notices)
+    # Refits know nothing of a misfit; the Fisher errors already allow for it.
+    inflation = best.goodness.inflation if replicas else 1.0
+
+    efficiencies = parameters[PIXELS]
+    total = float(efficiencies.sum())
+    if total * (data.mu * data.pulses).sum() < 0.1:
+        raise InputError(
+            "The counts show no more clicks than the dark counts explain. Check the light."
+        )
+    if inflation > 1:
+        draws = np.maximum(parameters + inflation * (draws - draws.mean(axis=0)), 0)
+    totals = draws[:, PIXELS].sum(axis=-1)
+    share_draws = _shares(draws)
+    floor = _error_floor(best)
+    common = PAPER_MU_UNCERTAINTY if counts.mu_uncertainty is None else counts.mu_uncertainty
+    statistical = float(totals.std(ddof=1))
+
+    # P needs a total of at most 1. Scaling all pixels alike leaves the shares as they are.
+    totals = np.minimum(totals / max(total, 1) * common_factors(common, len(totals), rng), 1)
+    detector = Detector(
+        efficiencies / max(total, 1),
+        float(parameters[DARK]),
+        float(parameters[CROSSTALK]),
+        share_draws * totals[:, None],
+        draws[:, CROSSTALK],
+        counts.name,
+    )
+    samples = sample_fits(counts, data, best, by_sample)
+    agreement, droop = compare(samples)
+    fit = Fit(
+        name=counts.name,
+        method=method,
+        pixels=data.pixels,
+        efficiencies=efficiencies,
+        efficiencies_sigma=np.hypot(
+            np.maximum(draws[:, PIXELS].std(axis=0, ddof=1), floor), common * efficiencies
+        ),
+        total_efficiency=total,
+        total_efficiency_sigma=math.hypot(statistical, common * total),
+        total_efficiency_statistical_sigma=statistical,
+        shares=efficiencies / total,
+        shares_sigma=np.maximum(share_draws.std(axis=0, ddof=1), floor / total),
+        sum_squared_shares=float(efficiencies @ efficiencies) / total**2,
+        sum_squared_shares_sigma=float((share_draws**2).sum(axis=-1).std(ddof=1)),
+        inseparable_pixels=tuple(tuple(range(g.start, g.stop)) for g in best.resolution.blurred),
+        p_matrix=detector.p_matrix(max_photons),
+        p_matrix_sigma=detector.p_matrix_sigma(max_photons),
+        crosstalk=crosstalk,
+        dark_probability=detector.dark_probability,
+        mu_uncertainty=common,
+        goodness=best.goodness,
+        agreement=agreement,
+        droop=droop,
+        samples=samples,
+        replicas=replicas,
+        seed=seed,
+        detector=detector,
+        warnings=(),
+    )
+    warnings = (*notices, *fit_warnings(counts, fit, best))
+    detector = replace(detector.thinned(_KEPT_REPLICAS), warnings=warnings)
+    return replace(fit, warnings=warnings, detector=detector)
+
+
+def _check_options(method: str, max_photons: int, replicas: int | None, seed: int) -> None:
+    if method not in METHODS:
+        raise InputError(f"There is no method {method!r}. Choose {' or '.join(METHODS)}.")
+    check_photons(max_photons)
+    if replicas:
+        check_limit("replicas", replicas)
+        if replicas < _FEWEST_REPLICAS:
+            raise InputError(
+                f"{replicas} replicas give no usable error. Ask for at least {_FEWEST_REPLICAS}, "
+                "or for 0 to take the errors from the Fisher information."
+            )
+    if seed < 0:
+        raise InputError(f"The seed must be 0 or more, not {seed}.")
+
+
+def _likelihood_draws(
+    data: FitData,
+    best: BestFit,
+    replicas: int | None,
+    rng: np.random.Generator,
+    notices: list[Notice],
+) -> tuple[Array, int]:
+    """Parameters whose spread is the statistical error, and how many of them are refits."""
+    if replicas is None:
+        effort = 4 if best.resolution.blurred else 1
+        replicas = min(_REPLICA_WORK // (effort * data.size), _USUAL_REPLICAS)
+        replicas = 0 if replicas < 200 or best.goodness.rejected else replicas
+    gaussian = best.resolution.draws(_KEPT_REPLICAS, rng)
+    if not replicas:
+        return gaussian, 0
+    # Unsettled replicas stay in: they are the far ones, and without them the errors shrink.
+    draws, converged = likelihood_replicas(data, best, replicas, rng)
+    if (unsettled := int((~converged).sum())) > _MOST_UNSETTLED * replicas:
+        fault = f"{unsettled:,} of {replicas:,} Monte Carlo refits did not settle"
+    elif _stuck(draws, gaussian, best):
+        fault = "The Monte Carlo refits did not explore what these counts leave open"
+    else:
+        return draws, replicas
+    message = f"{fault}, so the errors come from the Fisher information instead."
+    notices.append(Notice("replicas_not_converged", message))
+    return gaussian, 0
+
+
+def _stuck(draws: Array, gaussian: Array, best: BestFit) -> bool:
+    """Where the counts say nothing, every refit stays at its start, and looks precise."""
+    refitted, expected = (np.std((_shares(d) ** 2).sum(axis=-1)) for d in (draws, gaussian))
+    return bool(best.resolution.blurred and 3 * refitted * best.goodness.inflation < expected)
+
+
+def _shares(parameters: Array) -> Array:
+    efficiencies = parameters[:, PIXELS] + 1e-300
+    return np.asarray(efficiencies / efficiencies.sum(axis=-1, keepdims=True))
+
+
+def _error_floor(best: BestFit) -> Array:
+    """The least error of inseparable and dead pixels, whose refits all end in one place."""
+    sigma = best.resolution.sigma()[PIXELS]
+    doubtful = best.parameters[PIXELS] < 2 * sigma
+    for group in best.resolution.blurred:
+        doubtful[group] = True
+    return np.where(doubtful, sigma, 0)

@@ -1,0 +1,169 @@
+"""The result of a fit, for people and for programs."""
+
+import math
+from dataclasses import dataclass, fields
+from typing import Any
+
+from labctl.analysis.detector import Detector, matrix_table, percent
+from labctl.analysis.fitting.best_fit import Crosstalk
+from labctl.analysis.fitting.goodness import Goodness
+from labctl.analysis.fitting.sample_checks import DROOP_SIGMAS, Droop, SampleFit
+from labctl.detector import Array
+from labctl.results import SIMULATED, Notice, Result, Table, plain, with_sigma
+
+_SHOWN_SAMPLES = 20
+
+
+@dataclass(frozen=True, eq=False)
+class Fit(Result):
+    """A detector as fitted. Values are fractions, and each `_sigma` is one standard deviation."""
+
+    name: str
+    method: str
+    pixels: int
+    efficiencies: Array
+    """Ascending: the pixels share one output, so their order cannot be observed."""
+    efficiencies_sigma: Array
+    total_efficiency: float
+    total_efficiency_sigma: float
+    total_efficiency_statistical_sigma: float
+    """Without the error that every μ shares: the one for comparing runs on one meter."""
+    shares: Array
+    shares_sigma: Array
+    sum_squared_shares: float
+    sum_squared_shares_sigma: float
+    inseparable_pixels: tuple[tuple[int, ...], ...]
+    """Groups of indices into `efficiencies` that the counts cannot tell apart."""
+    p_matrix: Array
+    """[clicks, photons], with dark counts, and with crosstalk if it is significant."""
+    p_matrix_sigma: Array
+    crosstalk: Crosstalk
+    dark_probability: float
+    mu_uncertainty: float
+    """The relative error that every μ shares."""
+    goodness: Goodness
+    agreement: Goodness
+    """The test of the samples' separate total efficiencies against one value."""
+    droop: Droop
+    samples: tuple[SampleFit, ...]
+    replicas: int
+    """The refits behind the errors; 0 if they come from the Fisher information."""
+    seed: int
+    detector: Detector
+    warnings: tuple[Notice, ...]
+
+    @property
+    def simulated(self) -> bool:
+        return any(warning.code == SIMULATED.code for warning in self.warnings)
+
+    def to_json(self) -> dict[str, Any]:
+        names = [field.name for field in fields(self) if field.name != "detector"]
+        return {name: plain(getattr(self, name)) for name in ["simulated", *names]}
+
+    def tables(self) -> list[Table]:
+        return [
+            self.summary_table(),
+            self.pixel_table(),
+            matrix_table("P(clicks | photons)", self.p_matrix),
+            matrix_table("Standard deviation of P", self.p_matrix_sigma),
+            self.sample_table(),
+            self.budget_table(),
+        ]
+
+    def summary_table(self) -> Table:
+        errors = f"{self.replicas:,} refits" if self.replicas else "the Fisher information"
+        squares = with_sigma(self.sum_squared_shares, self.sum_squared_shares_sigma)
+        rows = [
+            ["Total efficiency", percent(self.total_efficiency, self.total_efficiency_sigma)],
+            ["Sum of squared shares", squares],
+            ["Crosstalk", self._crosstalk_text()],
+            ["Dark click probability", f"{self.dark_probability:.2g}"],
+            ["Pixel model", _verdict(self.goodness, "fits", "REJECTED", "deviance")],
+            ["Separate values of μ", _verdict(self.agreement, "agree", "DISAGREE", "χ²")],
+            ["Droop", self._droop_text()],
+            ["Method", f"{self.method}, with errors from {errors}"],
+        ]
+        title = f"Fit of {self.name}" if self.name else "Fit"
+        return Table(title + " (SIMULATED)" * self.simulated, ["", ""], rows, self._caveat())
+
+    def pixel_table(self) -> Table:
+        blurred = {index for group in self.inseparable_pixels for index in group}
+        rows = [
+            [
+                f"{i + 1}{' *' * (i in blurred)}",
+                percent(self.efficiencies[i], self.efficiencies_sigma[i]),
+                percent(self.shares[i], self.shares_sigma[i]),
+            ]
+            for i in range(self.pixels)
+        ]
+        note = "* Not separable from a neighbour: do not quote this value alone. " * bool(blurred)
+        columns = ["pixel", "efficiency", "share"]
+        return Table("Pixels, in ascending order", columns, rows, (note + self._caveat()).strip())
+
+    def sample_table(self) -> Table:
+        step = math.ceil(len(self.samples) / _SHOWN_SAMPLES)
+        rows = [
+            [
+                f"{s.mu:.5g}",
+                f"{s.pulses:,}",
+                "-"
+                if math.isnan(s.total_efficiency)
+                else percent(s.total_efficiency, s.total_efficiency_sigma),
+                _separate_pixels(s),
+                f"{max(s.residuals, key=abs):+.1f} σ",
+            ]
+            for s in self.samples[::step]
+        ]
+        note = "These errors leave out the one that every μ shares."
+        if step > 1:
+            note += f" One sample in {step} is shown; --json gives all {len(self.samples):,}."
+        columns = ["μ", "pulses", "total efficiency", "pixels (%)", "largest residual"]
+        return Table("Each μ on its own", columns, rows, note)
+
+    def budget_table(self) -> Table:
+        parts = {
+            "Common to every μ": self.mu_uncertainty * self.total_efficiency,
+            "Counting and the scatter of μ": self.total_efficiency_statistical_sigma,
+            "In quadrature": self.total_efficiency_sigma,
+        }
+        rows = [[k, f"{100 * v / self.total_efficiency:.3f} %"] for k, v in parts.items()]
+        return Table("Error budget of the total efficiency", ["source", "relative error"], rows)
+
+    def _caveat(self) -> str:
+        if not self.goodness.rejected:
+            return ""
+        return "The model is rejected: the true errors may be far larger than these."
+
+    def _crosstalk_text(self) -> str:
+        crosstalk = self.crosstalk
+        if crosstalk.significant:
+            return percent(crosstalk.value, crosstalk.sigma)
+        if math.isnan(crosstalk.sigma):
+            return "these counts cannot tell"
+        if self.goodness.rejected:
+            return "unknown: it does not explain the misfit"
+        return f"none found; below {100 * crosstalk.upper_limit:.2g} % (95 % confidence)"
+
+    def _droop_text(self) -> str:
+        if math.isnan(self.droop.sigma):
+            return "these counts cannot tell"
+        size = f"{percent(self.droop.value, self.droop.sigma)} lost for each click in a pulse"
+        if self.droop.value < -DROOP_SIGMAS * self.droop.sigma:
+            return f"none, but the efficiency RISES ({size})"
+        return size if self.droop.significant else f"none found ({size})"
+
+
+def _separate_pixels(sample: SampleFit) -> str:
+    if sample.efficiencies is None or sample.efficiencies_sigma is None:
+        return "-"
+    return ", ".join(map(with_sigma, 100 * sample.efficiencies, 100 * sample.efficiencies_sigma))
+
+
+def _verdict(test: Goodness, passed: str, failed: str, statistic: str) -> str:
+    if not test.dof:
+        return "untested: no degree of freedom is left"
+    p_value = f"= {test.p_value:.2g}" if test.p_value > 1e-99 else "< 1e-99"
+    return (
+        f"{failed if test.rejected else passed} ({statistic} {test.deviance:,.1f} on "
+        f"{test.dof:,} degrees of freedom, p {p_value})"
+    )

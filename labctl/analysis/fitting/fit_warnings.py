@@ -1,0 +1,150 @@
+"""What the reader of a fit must know before quoting it."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from labctl.analysis.counts import Counts
+from labctl.analysis.detector import percent
+from labctl.analysis.fitting.best_fit import BestFit
+from labctl.analysis.fitting.fit_data import PAPER_MU_SCATTER, PAPER_MU_UNCERTAINTY
+from labctl.analysis.fitting.fit_result import Fit
+from labctl.analysis.fitting.likelihood import PIXELS
+from labctl.analysis.fitting.paper_method import cut_poisson
+from labctl.results import Notice
+
+_MOST_CUT = 1e-4
+
+
+def fit_warnings(counts: Counts, fit: Fit, best: BestFit) -> Iterator[Notice]:
+    yield from _about_the_model(fit, best)
+    yield from _about_the_pixels(fit, best)
+    yield from _about_mu(counts, fit)
+
+
+def _about_the_model(fit: Fit, best: BestFit) -> Iterator[Notice]:
+    if not best.converged:
+        yield Notice(
+            "not_converged",
+            "The search for the best fit had not settled when it stopped, so the single "
+            "efficiencies may be off. Check the counts and the number of pixels.",
+        )
+    if fit.goodness.rejected:
+        yield Notice(
+            "model_rejected",
+            f"The pixel model does not describe these counts (deviance {fit.goodness.deviance:,.0f}"
+            f" on {fit.goodness.dof:,} degrees of freedom; {_worst_residuals(fit)}). The "
+            f"statistical errors are widened {fit.goodness.inflation:.1f} times, and the true ones "
+            "may be far larger. Check the number of pixels, the thresholds, the dark counts and "
+            "the scatter of μ, or use `labctl tomography`, which needs no pixel model.",
+        )
+    if not fit.goodness.dof:
+        yield Notice(
+            "model_untested",
+            "The fit has a parameter for every number in these counts, so a wrong model or "
+            "crosstalk would not show. Measure at more values of μ.",
+        )
+    if fit.crosstalk.significant:
+        effect = (
+            "The paper's method assumes none, so its shares and P are biased: use the default one."
+            if fit.method == "paper"
+            else "The shares and P allow for it."
+        )
+        yield Notice(
+            "crosstalk",
+            "A firing pixel sets off each idle one with a probability of "
+            f"{percent(fit.crosstalk.value, fit.crosstalk.sigma)}. {effect} A threshold that is "
+            "too low looks much the same.",
+        )
+    if fit.droop.significant:
+        yield Notice(
+            "efficiency_droops",
+            f"The efficiency falls by {percent(fit.droop.value, fit.droop.sigma)} of itself for "
+            "each click in a pulse. The detector may not recover between pulses, or μ may be "
+            "wrong in proportion to its size. Repeat at a lower repetition rate.",
+        )
+    elif fit.agreement.rejected:
+        yield Notice(
+            "points_disagree",
+            f"The separate values of μ give different total efficiencies (χ² "
+            f"{fit.agreement.deviance:,.0f} on {fit.agreement.dof:,} degrees of freedom). A μ is "
+            "wrong, the scatter of μ is larger than stated, or the detector changed.",
+        )
+
+
+def _about_the_pixels(fit: Fit, best: BestFit) -> Iterator[Notice]:
+    if fit.inseparable_pixels:
+        groups = " and ".join(
+            f"{group[0] + 1} to {group[-1] + 1}" for group in fit.inseparable_pixels
+        )
+        yield Notice(
+            "pixels_not_separable",
+            f"These counts cannot tell pixels {groups} apart, so do not quote their single "
+            "efficiencies; their error bars show how unequal they may be. The total, the sum of "
+            "squared shares and P do not depend on telling them apart. More pulses at higher μ "
+            "help, unless the pixels are equal.",
+        )
+    blurred = {index for group in fit.inseparable_pixels for index in group}
+    efficiencies, sigma = best.parameters[PIXELS], best.resolution.sigma()[PIXELS]
+    faint = np.flatnonzero(efficiencies < 2 * sigma)
+    limits = (efficiencies + 2 * sigma) / efficiencies.sum()
+    if dead := [i + 1 for i in faint if i not in blurred or limits[i] < 0.05 / fit.pixels]:
+        yield Notice(
+            "dead_pixel",
+            f"The counts show no sign of {len(dead)} of the {fit.pixels} pixels (share below "
+            f"{100 * limits[dead[-1] - 1]:.2g} %). A pixel is dead, the highest threshold is too "
+            "high, or the detector has fewer pixels.",
+        )
+    noisy = fit.total_efficiency_statistical_sigma > 0.1 * fit.total_efficiency
+    noisy |= fit.sum_squared_shares_sigma > 0.1 * fit.sum_squared_shares
+    if best.free_classes < fit.pixels or (noisy and not fit.goodness.rejected):
+        yield Notice(
+            "too_little_data",
+            f"These counts are too few to determine {fit.pixels} efficiencies, so the errors are "
+            "only a guide, and P rests on the model beyond the clicks that were told apart. "
+            "Measure more pulses, at more values of μ or with more thresholds.",
+        )
+
+
+def _about_mu(counts: Counts, fit: Fit) -> Iterator[Notice]:
+    if (excess := fit.total_efficiency - 1) > 0:
+        cause = (
+            "There is more light than μ says: check the power meter and the coupler ratio."
+            if excess > 3 * fit.total_efficiency_statistical_sigma
+            else "The excess is within the noise of these counts."
+        )
+        yield Notice(
+            "efficiency_above_one",
+            f"The total efficiency is {percent(fit.total_efficiency, fit.total_efficiency_sigma)}, "
+            f"and no detector's is above 100 %. {cause} The shares hold; P is given for a total of "
+            "100 %.",
+        )
+    brightest, max_photons = max(s.mu for s in fit.samples), fit.p_matrix.shape[1] - 1
+    lost = 1 - cut_poisson(np.array(brightest), max_photons).sum()
+    if fit.method == "paper" and lost > _MOST_CUT:
+        yield Notice(
+            "poisson_cut",
+            f"The paper's method ignores pulses of more than {max_photons} photons, which are "
+            f"{100 * lost:.3g} % of those at μ = {brightest:.4g}, so its result is biased. Raise "
+            "--max-photons, or use the default method.",
+        )
+    assumed = []
+    if counts.mu_uncertainty is None:
+        assumed.append(f"{100 * PAPER_MU_UNCERTAINTY:.3f} % common to all (--mu-uncertainty)")
+    if any(sample.mu_scatter is None and sample.mu for sample in counts.samples):
+        assumed.append(f"{100 * PAPER_MU_SCATTER:.3f} % at each point (--mu-scatter)")
+    if assumed:
+        yield Notice(
+            "mu_errors_assumed",
+            "The counts do not say how well μ is known, so the errors rest on the figures of "
+            f"Stasi et al.: {' and '.join(assumed)}. Give your own bench's.",
+        )
+
+
+def _worst_residuals(fit: Fit) -> str:
+    worst = sorted(fit.samples, key=lambda sample: -np.abs(sample.residuals).max())[:3]
+    places = []
+    for sample in worst:
+        k = int(np.abs(sample.residuals).argmax())
+        places.append(f"{sample.residuals[k]:+.1f}σ at μ = {sample.mu:.4g}, n = {sample.levels[k]}")
+    return "largest residuals " + "; ".join(places)

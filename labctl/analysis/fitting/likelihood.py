@@ -1,0 +1,99 @@
+"""The multinomial likelihood, with a scale factor on each sample's μ.
+
+A parameter vector is the N efficiencies, the crosstalk and the dark probability. A sample's true μ
+is its measured μ times exp(scatter × pull), and each pull has a standard normal prior.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from labctl.analysis.fitting.fit_data import FitData
+from labctl.detector import Array, click_distribution, click_slopes
+
+CROSSTALK, DARK = -2, -1
+PIXELS = slice(None, CROSSTALK)
+
+Mask = NDArray[np.bool_]
+
+_LEAST_COUNT = 1e-100
+
+
+class Quadratic(NamedTuple):
+    """A cost, and the Gauss–Newton equations for lowering it, with the pulls eliminated."""
+
+    cost: Array
+    score: Array
+    information: Array
+    pull_step: Array
+    """The pulls' best step if the parameters stay."""
+    pull_response: Array
+    """[batch, sample, parameter]: how much less they move for a step in the parameters."""
+    pull_gain: Array
+    """The fall in cost from `pull_step`."""
+
+
+def free_parameters(pixels: int, *, crosstalk: bool, dark: bool) -> Mask:
+    return np.array([True] * pixels + [crosstalk, dark])
+
+
+def class_probabilities(data: FitData, parameters: Array, pulls: Array) -> Array:
+    exact = click_distribution(*_arguments(data, parameters, pulls))
+    return data.pooled(exact[..., None, :])[..., 0, :]
+
+
+def class_slopes(data: FitData, parameters: Array, pulls: Array, free: Mask) -> tuple[Array, Array]:
+    """Class probabilities, and their derivatives: a row for each free parameter, then the pull."""
+    slopes = click_slopes(*_arguments(data, parameters, pulls))
+    others = [slopes.by_crosstalk] * int(free[CROSSTALK])
+    others += [slopes.by_dark_probability] * int(free[DARK])
+    others += [slopes.by_log_mu * data.scatter[..., None], slopes.probabilities]
+    rows = np.concatenate([slopes.by_efficiency, *(row[..., None, :] for row in others)], axis=-2)
+    rows = data.pooled(rows)
+    return rows[..., -1, :], rows[..., :-1, :]
+
+
+def cell_deviance(observed: Array, expected: Array) -> Array:
+    """2[c ln(c/E) − (c − E)], in a form that keeps its precision at 1e15 counts."""
+    expected = np.maximum(expected, _LEAST_COUNT)
+    excess = observed - expected
+    log_ratio = np.log1p(np.maximum(excess / expected, -1 + 1e-16))
+    return np.asarray(2 * np.maximum(observed * log_ratio - excess, 0))
+
+
+def deviance(data: FitData, parameters: Array, pulls: Array, free: Mask) -> Quadratic:
+    probabilities, slopes = class_slopes(data, parameters, pulls, free)
+    pulses = data.pulses[..., None]
+    expected = np.maximum(pulses * probabilities, _LEAST_COUNT)
+    cost = np.einsum("bsk->b", cell_deviance(data.clicks, expected))
+    # Two floors keep the information finite: for counts where none are due, and for an empty
+    # class, such as a dead pixel leaves, which is known to about one count over all samples.
+    expected = np.maximum(expected, 1e-4 * data.clicks)
+    variance = expected + (data.clicks == 0) / data.mu.shape[1]
+    force = pulses * (data.clicks / expected - 1)
+    return quadratic(cost, slopes, pulses**2 / variance, force, pulls)
+
+
+def quadratic(cost: Array, slopes: Array, weights: Array, force: Array, pulls: Array) -> Quadratic:
+    """Add the pulls' prior and eliminate them, so that the work is linear in the samples."""
+    weighted = np.concatenate([slopes * weights[..., None, :], force[..., None, :]], axis=-2)
+    products = weighted @ np.ascontiguousarray(slopes.mT)
+    curvature, coupling = products[..., -2, -1] + 1, products[..., -2, :-1]
+    pull_score = products[..., -1, -1] - pulls
+    response = coupling / curvature[..., None]
+    summed = np.einsum("bsij->bij", products)
+    pull_step = pull_score / curvature
+    return Quadratic(
+        cost + np.einsum("bs,bs->b", pulls, pulls),
+        summed[:, -1, :-1] - np.einsum("bsi,bs->bi", response, pull_score),
+        summed[:, :-2, :-1] - response.mT @ coupling,
+        pull_step,
+        response,
+        np.einsum("bs,bs->b", pull_step, pull_score),
+    )
+
+
+def _arguments(data: FitData, parameters: Array, pulls: Array) -> tuple[Array, Array, Array, Array]:
+    mu = data.mu * np.exp(data.scatter * pulls)
+    return parameters[:, PIXELS], mu, parameters[:, DARK], parameters[:, CROSSTALK]

@@ -1,0 +1,1 @@
+"""Choosing the values of μ and the times that reach a precision."""

@@ -1,0 +1,101 @@
+"""A planned sweep, for people and for programs."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from labctl.analysis.planning.plan_errors import Conditions, Visit
+from labctl.analysis.planning.plan_search import in_order
+from labctl.detector import Array
+from labctl.results import Notice, Result, Table, duration, plain
+
+
+@dataclass(frozen=True)
+class PlannedPoint:
+    mu: float
+    pulses: int
+    seconds: float
+
+
+@dataclass(frozen=True)
+class Effort:
+    """What a sweep takes, over all passes."""
+
+    points: int
+    pulses: int
+    counting_s: float
+    duration_s: float
+    """With the setting up of each point."""
+
+    @classmethod
+    def of(cls, visits: list[Visit], conditions: Conditions) -> "Effort":
+        points, pulses = len(in_order(visits)) * len(conditions.passes), conditions.pulses(visits)
+        return cls(points, pulses, pulses / conditions.rate_hz, conditions.duration_s(visits))
+
+
+@dataclass(frozen=True, eq=False)
+class Plan(Result):
+    """The sweep that reaches a precision in the fewest pulses."""
+
+    points: tuple[PlannedPoint, ...]
+    """In the order of measuring; the first is the check point. Each is taken in every pass."""
+    precision: float
+    """What was asked: the largest relative standard error of any share."""
+    reachable: bool
+    """If False, a warning says why, and what the points reach instead."""
+    shares: Array
+    share_errors: Array
+    """The relative standard errors to expect. NaN for dead and inseparable pixels."""
+    effort: Effort
+    paper: Effort | None
+    """What the paper's five values of μ need for as much, with the same fit, if any time does."""
+    conditions: Conditions
+    warnings: tuple[Notice, ...]
+
+    def to_json(self) -> dict[str, Any]:
+        return dict(plain(vars(self)))
+
+    def tables(self) -> list[Table]:
+        return [self._point_table(), self._share_table(), self._effort_table()]
+
+    def _point_table(self) -> Table:
+        rows = [
+            (f"{p.mu:g}", f"{p.pulses:,}", f"{p.seconds:g}", str(self.points.count(p)))
+            for p in dict.fromkeys(self.points)
+        ]
+        note = "The first point is a check: a detector that droops would disagree with it."
+        if (passes := len(self.conditions.passes)) > 1:
+            note += f" Each point is taken in {passes} passes."
+        title = f"Plan for {100 * self.precision:g} %" + " (NOT REACHED)" * (not self.reachable)
+        return Table(title, ("μ", "pulses", "seconds", "times"), rows, note)
+
+    def _share_table(self) -> Table:
+        rows = [
+            (str(pixel), f"{100 * share:.4g} %", f"{100 * error:.3g} %" if error >= 0 else "-")
+            for pixel, (share, error) in enumerate(
+                zip(self.shares, self.share_errors, strict=True), 1
+            )
+        ]
+        note = (
+            f"With {100 * self.conditions.scatter:.3g} % scatter of μ. No plan sharpens the total "
+            "efficiency beyond the power meter's error."
+        )
+        return Table("Errors to expect", ("pixel", "share", "relative error"), rows, note)
+
+    def _effort_table(self) -> Table:
+        rows = [
+            (name, str(e.points), f"{e.pulses:,}", duration(e.counting_s), duration(e.duration_s))
+            for name, e in (("this plan", self.effort), ("the paper's sweep", self.paper))
+            if e
+        ]
+        note = (
+            f"For the same precision and the same fit, the paper's sweep needs "
+            f"{self.paper.pulses / self.effort.pulses:,.1f} times the pulses and "
+            f"{self.paper.duration_s / self.effort.duration_s:,.1f} times the time."
+            if self.paper
+            else "The paper's sweep would not get there in a year."
+        )
+        note += (
+            f" That is at {self.conditions.rate_hz / 1e6:g} MHz, with "
+            f"{self.conditions.setup_s:g} s to set up each point, and without the threshold scan."
+        )
+        return Table("Time", ("", "points", "pulses", "counting", "with setting up"), rows, note)

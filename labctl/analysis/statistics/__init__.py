@@ -1,0 +1,1 @@
+"""Photon statistics of unknown light, and tomography."""

@@ -1,0 +1,1 @@
+"""Histograms and time tags from other programs."""

@@ -1,0 +1,123 @@
+"""Text split into lines of cells, with the delimiter that the text itself shows."""
+
+import csv
+import re
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+from labctl.errors import InputError
+from labctl.files.tables.numbers import Cell, is_missing, is_number
+from labctl.limits import check_limit
+
+# The first wins a tie: `0,5 123 456` is three numbers, not two.
+DELIMITERS = ("\t", ";", "|", " ", ",")
+_COMMENT = re.compile(r"\s*(?:#+|%+|//)\s*")
+_REMARK = re.compile(r"(?<=\d) +#(?: [^,;\t\"]*)?$")
+_TOKEN = re.compile(r'"([^"]*)"|([^ \t]+)')
+
+
+class Line(NamedTuple):
+    number: int
+    cells: Sequence[Cell]
+    comment: str | None = None
+    """The text behind the `#`, if the line is a comment."""
+
+
+def split_text(text: str, name: str) -> tuple[list[Line], str]:
+    """The lines that are not empty, and their delimiter."""
+    check_limit("rows", text.count("\n") - 1)
+    texts = text.split("\n")
+    if declared := re.fullmatch(r'"?sep=([\t;|, ])"?', texts[0], re.IGNORECASE):
+        delimiter, texts[0] = declared[1], ""
+    else:
+        filled = [line for line in texts if line.strip() and _comment(line) is None]
+        sample = filled[:20] + filled[20 :: len(filled) // 40 + 1]
+        candidates = [mark for mark in DELIMITERS if mark != " " or not _is_tabbed(sample)]
+        delimiter = max(candidates, key=lambda candidate: _score(sample, candidate))
+    return list(_lines(texts, delimiter, name)), delimiter
+
+
+def split_line(text: str, delimiter: str) -> list[str]:
+    if delimiter == " ":
+        return [quoted or bare for quoted, bare in _TOKEN.findall(text)]
+    try:
+        cells = next(csv.reader([text], delimiter=delimiter, skipinitialspace=True))
+    except csv.Error:
+        cells = [text]
+    return [cell.strip() for cell in cells]
+
+
+def comment_line(number: int, cells: Sequence[Cell]) -> Line:
+    """A line that is already in cells, marked as a comment if it is one."""
+    if isinstance(cells[0], str) and (comment := _comment(cells[0])) is not None:
+        return Line(number, [comment, *cells[1:]], comment)
+    return Line(number, cells)
+
+
+def _comment(text: str) -> str | None:
+    found = _COMMENT.match(text)
+    if not found or is_missing(re.split(r"[\s,;|]", text.strip(), maxsplit=1)[0]):
+        return None
+    return text[found.end() :]
+
+
+def _is_tabbed(sample: Sequence[str]) -> bool:
+    """Whether tabs part the numbers, so that spaces belong to titles, headings and notes."""
+    rows = [split_line(text[:5000], "\t") for text in sample]
+    crowded = (cell for cells in rows if len(cells) > 1 for cell in cells if not is_number(cell))
+    if any(cell and all(map(is_number, cell.split())) for cell in crowded):
+        return False
+    tabbed = sum(len(cells) > 1 and any(map(is_number, cells)) for cells in rows)
+    return tabbed > sum(len(cells) == 1 and all(map(is_number, cells[0].split())) for cells in rows)
+
+
+def _score(sample: Sequence[str], delimiter: str) -> tuple[int, int]:
+    """The digits that end up in numbers, then the lines that are split at all."""
+    rows = [cells for text in sample if len(cells := split_line(text[:5000], delimiter)) > 1]
+    numbers = (cell for cells in rows for cell in cells if _is_whole_cell(cell, delimiter))
+    return sum(sum(map(str.isdigit, cell)) for cell in numbers), len(rows)
+
+
+def _is_whole_cell(cell: str, delimiter: str) -> bool:
+    # In `1, 2` and `1 ,2` the comma is the delimiter.
+    return is_number(cell) and not (delimiter == " " and cell.strip(",") != cell)
+
+
+def _lines(texts: Sequence[str], delimiter: str, name: str) -> Iterator[Line]:
+    numbered = enumerate(texts, 1)
+    for number, text in numbered:
+        if (comment := _comment(text)) is not None:
+            yield Line(number, split_line(comment, delimiter), comment)
+            continue
+        if "#" in text:
+            text = _REMARK.sub("", text)
+        if delimiter == " ":
+            cells = split_line(text, delimiter)
+        elif '"' not in text:
+            cells = [cell.strip() for cell in text.split(delimiter)]
+        else:
+            cells = _quoted(text, numbered, delimiter, f"{name}, line {number}")
+        if any(cells):
+            yield comment_line(number, cells)
+
+
+def _quoted(text: str, rest: Iterator[tuple[int, str]], delimiter: str, where: str) -> list[str]:
+    """One record, which takes further lines from `rest` while a quotation is open."""
+
+    def pieces() -> Iterator[str]:
+        yield text + "\n"
+        yield from (more + "\n" for _, more in rest)
+        raise csv.Error
+
+    try:
+        cells = next(csv.reader(pieces(), delimiter=delimiter, skipinitialspace=True))
+        # Two stray quotation marks would swallow every row between them.
+        swallowed = (row for cell in cells for row in cell.split("\n")[1:])
+        if any(sum(map(is_number, row.split(delimiter))) > 1 for row in swallowed):
+            raise csv.Error
+    except csv.Error:
+        raise InputError(
+            f"{where} opens a quotation that is not closed. Remove the quotation mark, or check "
+            "that the file was not cut off."
+        ) from None
+    return [cell.strip() for cell in cells]

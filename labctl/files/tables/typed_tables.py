@@ -1,0 +1,116 @@
+"""Tables in formats that store numbers as numbers: Excel workbooks and JSON."""
+
+import io
+import json
+import warnings
+import zipfile
+from typing import Any
+
+from labctl.errors import InputError
+from labctl.files.tables import headings
+from labctl.files.tables.delimited import Line, comment_line
+from labctl.files.tables.numbers import Cell, is_number
+from labctl.limits import check_limit
+
+
+def workbook_lines(data: bytes, name: str, sheet: str | None) -> list[Line]:
+    import openpyxl
+
+    try:
+        with zipfile.ZipFile(io.BytesIO(data)) as archive:
+            check_limit("bytes in a table", sum(item.file_size for item in archive.infolist()))
+        with warnings.catch_warnings(action="ignore"):  # about styles, which do not matter here
+            book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
+            titles = [page.title for page in book.worksheets]
+            wanted = titles if sheet is None else [_sheet(titles, sheet, name)]
+            pages = {title: _sheet_lines(book[title]) for title in wanted}
+    except InputError:
+        raise
+    except Exception as error:  # openpyxl lets through whatever its parsers raise
+        raise InputError(
+            f"{name} is not a whole .xlsx workbook: it is cut off, damaged or another kind of "
+            "archive. Save it again as .xlsx or CSV."
+        ) from error
+    filled = [
+        title
+        for title, lines in pages.items()
+        if any(sum(map(is_number, line.cells)) > 1 for line in lines)
+    ]
+    if len(filled) > 1:
+        raise InputError(
+            f"{name} has numbers on several sheets ({', '.join(filled)}). Choose one with --sheet."
+        )
+    return pages[filled[0]] if filled else max(pages.values(), key=len, default=[])
+
+
+def _sheet(titles: list[str], wanted: str, name: str) -> str:
+    known = {str(number): title for number, title in enumerate(titles, 1)}
+    known |= {title.casefold(): title for title in titles}
+    if (key := str(wanted).casefold()) not in known:
+        raise InputError(f"{name} has no sheet {wanted!r}. Its sheets are {', '.join(titles)}.")
+    return known[key]
+
+
+def _sheet_lines(page: Any) -> list[Line]:
+    page.reset_dimensions()  # some programs state a wrong size, which would hide rows
+    lines = []
+    for number, row in enumerate(page.iter_rows(), 1):
+        check_limit("rows", number)
+        cells = [_shown(cell) for cell in row]
+        if any(cell != "" for cell in cells):
+            lines.append(comment_line(number, cells))
+    return lines
+
+
+def _shown(cell: Any) -> Cell:
+    """Excel stores 2.5 % as 0.025, which a heading's `(%)` must not divide again."""
+    value = _cell(cell.value)
+    if isinstance(value, float) and cell.number_format.endswith("%"):
+        return f"{value * 100:.14e}%"
+    return value
+
+
+def json_lines(text: str, name: str) -> list[Line]:
+    """Named arrays, or a list of records or rows. An array of arrays gives `name_1`, `name_2`…"""
+    try:
+        document = json.loads(text, parse_int=float)
+    except (ValueError, RecursionError) as error:
+        raise InputError(f"{name} is not valid JSON ({error}). Was it cut off?") from None
+    if isinstance(document, list) and all(isinstance(row, list) for row in document):
+        check_limit("rows", len(document))
+        return [Line(n, [_cell(item) for item in row]) for n, row in enumerate(document, 1)]
+    if isinstance(document, list) and all(isinstance(row, dict) for row in document):
+        keys = dict.fromkeys(key for row in document for key in row)
+        check_limit("bytes in a table", len(keys) * len(document))
+        document = {key: [row.get(key) for row in document] for key in keys}
+    if not isinstance(document, dict):
+        raise InputError(f"{name} is not a table. In JSON, give each column as a named array.")
+    length = max((len(item) for item in document.values() if isinstance(item, list)), default=0)
+    check_limit("rows", length)
+    columns: dict[str, list[Any]] = {}
+    for key, item in document.items():
+        if not isinstance(item, list):
+            if headings.role(key) in ("mu", "pulses", "mu_scatter", *headings.ABOUT_DETECTOR):
+                columns[key] = [item] * length
+        elif 2 * len(item) <= length:
+            continue  # settings; an array that is only a little short is a column with gaps
+        elif all(isinstance(row, list) for row in item):
+            width = max(map(len, item))
+            check_limit("bytes in a table", width * length)
+            # Click numbers start at 0, and repeated readings at 1.
+            first = 0 if headings.role(key) == "click_number" else 1
+            for i in range(width):
+                columns[f"{key}_{first + i}"] = [row[i] if i < len(row) else None for row in item]
+        else:
+            columns[key] = item
+    rows = (
+        Line(i + 1, [_cell(item[i]) if i < len(item) else "" for item in columns.values()])
+        for i in range(length)
+    )
+    return [Line(0, list(columns)), *rows]
+
+
+def _cell(value: Any) -> Cell:
+    if isinstance(value, int | float) and not isinstance(value, bool):
+        return float(value)
+    return "" if value is None else str(value).strip()
