@@ -86,9 +86,12 @@ def calibration_history(
 ) -> Calibrations:
     """Every stored calibration, with each drift. No instrument is opened.
 
-    `out` is an HTML page to write, with the plots. The settings give only the tolerance.
+    Real and simulated ones are never mixed: a `bench` chooses its own kind, and without one the
+    real ones are shown if there are any. `out` is an HTML page to write, with the plots.
     """
-    return _with_page(_described(None, load_settings(bench=bench, overrides=overrides)), out)
+    settings, entries = load_settings(bench=bench, overrides=overrides), history.load()[0]
+    simulated = settings.simulated and (bench is not None or all(e.simulated for e in entries))
+    return _with_page(_described([e for e in entries if e.simulated == simulated], settings), out)
 
 
 def _keep(bench: Bench, kind: Kind, name: str, values: dict[str, Any]) -> Calibration:
@@ -106,11 +109,11 @@ def _keep(bench: Bench, kind: Kind, name: str, values: dict[str, Any]) -> Calibr
     return entry
 
 
-def _described(wanted: Sequence[Calibration] | None, settings: Settings) -> Calibrations:
+def _described(wanted: Sequence[Calibration], settings: Settings) -> Calibrations:
     entries, warnings = history.load()
     attenuators, ratios, linearities = [], [], []
     for index, entry in enumerate(entries):
-        if wanted is not None and entry not in wanted:
+        if entry not in wanted:
             continue
         warnings += [SIMULATED] * (entry.simulated and SIMULATED not in warnings)
         values, when = entry.values, (entry.serial, entry.wavelength_nm, entry.time_utc)

@@ -147,7 +147,7 @@ def _resumable(path: Path) -> Iterator[None]:
         yield
     except BaseException as error:
         error.add_note(
-            f'What was measured is kept. To go on with the same settings: labctl resume "{path}"'
+            f'What was measured is kept. To go on with the same settings:\n  labctl resume "{path}"'
         )
         raise
 

@@ -22,7 +22,7 @@ def init(
 
 
 def check(bench: BenchFile = None, overrides: Overrides = None, as_json: Json = False) -> None:
-    """Try each instrument, changing nothing; say if the bench is safe."""
+    """Try each instrument, and say whether the bench is safe."""
     from labctl.api import checks
 
     result = checks.check(bench, overrides=overrides)
@@ -87,7 +87,7 @@ def emulate(
         typer.Option(metavar="SECTION=FAULT", help="Make an instrument misbehave; repeatable."),
     ] = None,
 ) -> None:
-    """Serve simulated instruments on loopback, for the real drivers."""
+    """Serve simulated instruments for the real drivers."""
     from labctl.api import emulation
 
     models = dict(_pair(text) for text in model or ())

@@ -86,7 +86,7 @@ def replay(
     plugins: Plugins = None,
     as_json: Json = False,
 ) -> None:
-    """Run a stored campaign again on simulated hardware, and compare."""
+    """Run a stored campaign again with no hardware, and compare."""
     from labctl.api import replays
 
     _load(plugins)

@@ -35,7 +35,7 @@ def report(
     as_json: Json = False,
     table: TableOptions,
 ) -> None:
-    """Write the HTML report of a run or a counts table, or compare several."""
+    """Write the report of a run or a table, or compare several."""
     from labctl.api.reports import write_report
 
     result = write_report(

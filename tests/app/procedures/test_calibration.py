@@ -95,6 +95,14 @@ def test_a_stored_calibration_reaches_mu_and_its_age_is_warned_of_and_paid_for(t
     assert old.budget.common > 2 * fresh.budget.common > 2 * budget().common
 
 
+def test_practice_on_the_twins_stays_out_of_a_real_history():
+    calibrate()
+    rewrite_history(serial="REAL", simulated=False)
+    calibrate()
+    result = calibration_history()
+    assert ({a.serial for a in result.attenuators}, result.warnings) == ({"REAL"}, ())
+
+
 def test_a_stale_stored_calibration_is_refused_not_trusted(tmp_path):
     calibrate()
     with pytest.raises(MeasurementError, match=r"attenuator3 has drifted by \+0\.(49|50)"):

@@ -1,5 +1,6 @@
 import errno
 import json
+import lzma
 import os
 import re
 import shutil
@@ -284,3 +285,17 @@ def test_the_first_run_format_still_opens_and_replays(cli, tmp_path):
     assert shown["fit"]["efficiencies"] == pytest.approx([0.2, 0.5], abs=0.01)
     assert cli("replay", sample, "--json").json["agrees"]
     assert resume(sample, report=False).status == "complete"
+
+
+def test_every_step_of_the_first_run_format_still_opens(tmp_path):
+    packed = (Path(__file__).parents[2] / "samples/run-v1-steps.h5.xz").read_bytes()
+    (tmp_path / "run.h5").write_bytes(lzma.decompress(packed))
+    result = show(tmp_path / "run.h5")
+    steps = result.to_json()["steps"]
+    assert (result.status, result.run.damaged) == ("complete", ())
+    assert result.fit.efficiencies == pytest.approx([0.2, 0.5], abs=0.01)
+    assert steps["polarisation"]["ratio"] == pytest.approx(1.6, rel=0.03)
+    assert steps["bias"]["efficiency"] == pytest.approx(0.7, rel=0.02)
+    assert steps["recovery"]["full_ns"] < 40
+    assert steps["jitter"]["detector_fwhm_ps"] == pytest.approx(42, rel=0.06)
+    assert steps["source"]["states"][0]["g2"] == pytest.approx(2, rel=0.05)
