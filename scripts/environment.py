@@ -21,7 +21,8 @@ def install(extra: str = "") -> None:
     if stamp.exists() and stamp.read_text(encoding="ascii") == wanted:
         return
     print("Installing labctl into .venv ...", flush=True)
-    venv.create(VENV, with_pip=True)
+    if not any(BIN.glob("pip*")):  # on Windows it cannot be made anew while it is in use
+        venv.create(VENV, with_pip=True)
     quiet = ["--quiet", "--disable-pip-version-check"]
     if call("python", "-m", "pip", "install", *quiet, "-e", f".[{extra}]" if extra else "."):
         sys.exit("pip could not install labctl; its messages are above.")
