@@ -81,7 +81,8 @@ def _draw(table: Table) -> None:
     out = console()
     out.print(table.title, style="bold")
     for block in _blocks(table, out.width):
-        drawn = RichTable(box=box.SIMPLE_HEAD, show_edge=False, padding=(0, 1, 0, 0))
+        roomy = sum(block.values()) + 2 * len(block) <= out.width
+        drawn = RichTable(box=box.SIMPLE_HEAD, show_edge=False, padding=(0, int(roomy), 0, 0))
         drawn.show_header = any(table.columns)
         for index, width in block.items():
             drawn.add_column(table.columns[index], min_width=width, overflow="fold")
@@ -101,7 +102,7 @@ def _blocks(table: Table, room: int) -> list[dict[int, int]]:
     ]
     blocks = [{0: widths[0]}]
     for index, width in enumerate(widths[1:], 1):
-        if len(blocks[-1]) > 1 and sum(w + 2 for w in (*blocks[-1].values(), width)) > room:
+        if len(blocks[-1]) > 1 and sum(w + 1 for w in (*blocks[-1].values(), width)) > room:
             blocks.append({0: widths[0]})
         blocks[-1][index] = width
     return blocks
