@@ -1,6 +1,6 @@
 """A characterised detector, and P for pixels that the user gives."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -9,7 +9,7 @@ import numpy as np
 from labctl.detector import Array, response_matrix
 from labctl.errors import InputError
 from labctl.limits import check_limit
-from labctl.results import Notice, Result, Table, plain, with_sigma
+from labctl.results import SIMULATED, Notice, Result, Table, plain, with_sigma
 
 _SHOWN_CLICKS, _SHOWN_PHOTONS = 17, 13
 # In table entries: a few seconds of work, and a few tens of megabytes at a time.
@@ -31,10 +31,20 @@ class Detector:
     name: str = ""
     warnings: tuple[Notice, ...] = ()
     """The warnings of the fit, which hold for whatever is derived from it."""
+    p_matrix_floor: Callable[[int], Array] | None = None
+    """The least σ of P up to a photon number, where a fit knows that the replicas miss some."""
 
     @property
     def pixels(self) -> int:
         return len(self.efficiencies)
+
+    def repeated_warnings(self, said: Sequence[Notice] = ()) -> list[Notice]:
+        """Its warnings as another result gives them, less those that it has `said` already."""
+        return [
+            n if n.code == SIMULATED.code else Notice(n.code, f"About the detector: {n.message}")
+            for n in self.warnings
+            if n not in said
+        ]
 
     def p_matrix(self, max_photons: int) -> Array:
         """P[clicks, photons]."""
@@ -74,7 +84,9 @@ class Detector:
             offsets = some.replica_p_matrices(max_photons, slice(start, start + step)) - centre
             first += offsets.sum(axis=0)
             second += (offsets**2).sum(axis=0)
-        return np.asarray(np.sqrt(np.maximum(second - first**2 / count, 0) / max(count - 1, 1)))
+        sigma = np.sqrt(np.maximum(second - first**2 / count, 0) / max(count - 1, 1))
+        floor = self.p_matrix_floor(max_photons) if self.p_matrix_floor else 0
+        return np.asarray(np.maximum(sigma, floor))
 
 
 @dataclass(frozen=True, eq=False)

@@ -81,7 +81,7 @@ def plan(
         precision,
         Conditions(float(max_mu), scatter, rate_hz, setup_s, time_limit_s, passes),
     )
-    result = replace(result, warnings=(*known.warnings, *result.warnings))
+    result = replace(result, warnings=(*known.repeated_warnings(), *result.warnings))
     if out is not None:
         write_text(Path(out), _campaign_text(result, thresholds))
     return result
@@ -97,7 +97,8 @@ def _detector(source: Sequence[float] | Detector | StrPath) -> Detector:
 
 def _check_range(name: str, value: float, least: float, most: float) -> None:
     if not least <= value <= most:
-        raise InputError(f"{name} must be from {least:g} to {most:g}, not {value:g}.")
+        shown = value if isinstance(value, int) else f"{value:g}"  # an int may be past any float
+        raise InputError(f"{name} must be from {least:g} to {most:g}, not {shown}.")
 
 
 def _campaign_text(result: Plan, thresholds: int) -> str:

@@ -25,7 +25,7 @@ def fit(
     max_photons: MaxPhotons = 9,
     replicas: Annotated[
         int | None,
-        typer.Option(help="Monte Carlo refits (usually 1000); 0 for quick Fisher errors."),
+        typer.Option(help="Monte Carlo refits (usually 2000); 0 for quick Fisher errors."),
     ] = None,
     seed: Annotated[int, typer.Option(help="Seed of the Monte Carlo.")] = 0,
     out: Annotated[Path | None, typer.Option(help="Write the detector file here.")] = None,

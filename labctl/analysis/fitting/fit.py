@@ -13,7 +13,7 @@ from labctl.analysis.fitting.fit_result import Fit
 from labctl.analysis.fitting.fit_warnings import fit_warnings
 from labctl.analysis.fitting.likelihood import CROSSTALK, DARK, PIXELS
 from labctl.analysis.fitting.monte_carlo import common_factors, likelihood_replicas, paper_replicas
-from labctl.analysis.fitting.paper_method import paper_fits
+from labctl.analysis.fitting.paper_method import check_cut, paper_fits
 from labctl.analysis.fitting.sample_checks import compare, sample_fits
 from labctl.detector import Array
 from labctl.errors import InputError
@@ -27,6 +27,7 @@ METHODS = ("likelihood", "paper")
 _USUAL_REPLICAS, _FEWEST_REPLICAS = 2000, 20
 # Replicas times the size of the problem: about two seconds of refits.
 _REPLICA_WORK = 2_500_000
+_MOST_REPLICA_WORK = 100 * _REPLICA_WORK
 _KEPT_REPLICAS = 400
 _MOST_UNSETTLED = 0.05
 
@@ -46,11 +47,19 @@ def fit_counts(
     """
     _check_options(method, max_photons, replicas, seed)
     data, rng = fit_data(counts), np.random.default_rng(seed)
+    if replicas and replicas > (most := max(_MOST_REPLICA_WORK // data.size, _FEWEST_REPLICAS)):
+        raise InputError(
+            f"{replicas:,} refits of {len(counts.samples):,} samples and {data.pixels:,} pixels "
+            f"would take too long. Ask for at most {most:,}, or leave --replicas out."
+        )
+    if method == "paper":
+        replicas = replicas or int(np.clip(_REPLICA_WORK // 50 // data.size, _FEWEST_REPLICAS, 400))
+        check_cut(data, max_photons, replicas)
     best, crosstalk = best_fit(data, counts.dark_probability)
     parameters, by_sample, notices = best.parameters, None, list(counts.warnings)
     if method == "paper":
+        assert replicas
         alone = paper_fits(data, best.resolution.off_saddle(), max_photons)[0]
-        replicas = replicas or int(np.clip(_REPLICA_WORK // 50 // data.size, _FEWEST_REPLICAS, 400))
         refits = paper_replicas(data, best, replicas, max_photons, rng)
         parameters, draws = alone.mean(axis=0), refits.mean(axis=1)
         sigma = np.maximum(refits[..., PIXELS].std(axis=0, ddof=1), _error_floor(best))
@@ -85,6 +94,7 @@ def fit_counts(
         share_draws * totals[:, None],
         draws[:, CROSSTALK],
         counts.name,
+        p_matrix_floor=best.resolution.p_matrix_floor,
     )
     samples = sample_fits(counts, data, best, by_sample)
     agreement, droop = compare(samples)

@@ -102,6 +102,8 @@ class Fit(Result):
 
     def sample_table(self) -> Table:
         step = math.ceil(len(self.samples) / _SHOWN_SAMPLES)
+        # A column for each pixel: a list in one cell would be broken in the middle of a value.
+        alone = self.pixels if any(s.efficiencies is not None for s in self.samples) else 0
         rows = [
             [
                 f"{s.mu:.5g}",
@@ -109,15 +111,16 @@ class Fit(Result):
                 "-"
                 if math.isnan(s.total_efficiency)
                 else percent(s.total_efficiency, s.total_efficiency_sigma),
-                _separate_pixels(s),
                 f"{max(s.residuals, key=abs):+.1f} σ",
+                *(_separate_pixel(s, i) for i in range(alone)),
             ]
             for s in self.samples[::step]
         ]
         note = "These errors leave out the one that every μ shares."
         if step > 1:
             note += f" One sample in {step} is shown; --json gives all {len(self.samples):,}."
-        columns = ["μ", "pulses", "total efficiency", "pixels (%)", "largest residual"]
+        columns = ["μ", "pulses", "total efficiency", "largest residual"]
+        columns += [f"pixel {i + 1}" for i in range(alone)]
         return Table("Each μ on its own", columns, rows, note)
 
     def budget_table(self) -> Table:
@@ -153,10 +156,10 @@ class Fit(Result):
         return size if self.droop.significant else f"none found ({size})"
 
 
-def _separate_pixels(sample: SampleFit) -> str:
+def _separate_pixel(sample: SampleFit, index: int) -> str:
     if sample.efficiencies is None or sample.efficiencies_sigma is None:
         return "-"
-    return ", ".join(map(with_sigma, 100 * sample.efficiencies, 100 * sample.efficiencies_sigma))
+    return percent(sample.efficiencies[index], sample.efficiencies_sigma[index])
 
 
 def _verdict(test: Goodness, passed: str, failed: str, statistic: str) -> str:

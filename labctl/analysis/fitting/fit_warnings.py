@@ -10,15 +10,18 @@ from labctl.analysis.fitting.best_fit import BestFit
 from labctl.analysis.fitting.fit_data import PAPER_MU_SCATTER, PAPER_MU_UNCERTAINTY
 from labctl.analysis.fitting.fit_result import Fit
 from labctl.analysis.fitting.likelihood import PIXELS
-from labctl.analysis.fitting.paper_method import cut_poisson
+from labctl.analysis.fitting.paper_method import lost_by_cut
 from labctl.results import Notice
 
 _MOST_CUT = 1e-4
+# A click number that fewer pulses reached does not hold its row of P in place.
+_ENOUGH_PULSES = 100
+_METHOD_SIGMAS = 5.0
 
 
 def fit_warnings(counts: Counts, fit: Fit, best: BestFit) -> Iterator[Notice]:
     yield from _about_the_model(fit, best)
-    yield from _about_the_pixels(fit, best)
+    yield from _about_the_pixels(counts, fit, best)
     yield from _about_mu(counts, fit)
 
 
@@ -56,6 +59,14 @@ def _about_the_model(fit: Fit, best: BestFit) -> Iterator[Notice]:
             f"{percent(fit.crosstalk.value, fit.crosstalk.sigma)}. {effect} A threshold that is "
             "too low looks much the same.",
         )
+    total = best.parameters[PIXELS].sum()
+    if abs(fit.total_efficiency - total) > _METHOD_SIGMAS * fit.total_efficiency_statistical_sigma:
+        yield Notice(
+            "methods_disagree",
+            f"The paper's method gives a total of {100 * fit.total_efficiency:.4g} %, and the "
+            f"likelihood fit {100 * total:.4g} %. The paper's weighs every μ alike, also those "
+            "that say little. Use the default method.",
+        )
     if fit.droop.significant:
         yield Notice(
             "efficiency_droops",
@@ -72,7 +83,7 @@ def _about_the_model(fit: Fit, best: BestFit) -> Iterator[Notice]:
         )
 
 
-def _about_the_pixels(fit: Fit, best: BestFit) -> Iterator[Notice]:
+def _about_the_pixels(counts: Counts, fit: Fit, best: BestFit) -> Iterator[Notice]:
     if fit.inseparable_pixels:
         groups = " and ".join(
             f"{group[0] + 1} to {group[-1] + 1}" for group in fit.inseparable_pixels
@@ -80,9 +91,8 @@ def _about_the_pixels(fit: Fit, best: BestFit) -> Iterator[Notice]:
         yield Notice(
             "pixels_not_separable",
             f"These counts cannot tell pixels {groups} apart, so do not quote their single "
-            "efficiencies; their error bars show how unequal they may be. The total, the sum of "
-            "squared shares and P do not depend on telling them apart. More pulses at higher μ "
-            "help, unless the pixels are equal.",
+            "efficiencies; their error bars show how unequal they may be. "
+            f"{_what_holds(counts, fit)} More pulses at higher μ help, unless they are equal.",
         )
     blurred = {index for group in fit.inseparable_pixels for index in group}
     efficiencies, sigma = best.parameters[PIXELS], best.resolution.sigma()[PIXELS]
@@ -106,6 +116,24 @@ def _about_the_pixels(fit: Fit, best: BestFit) -> Iterator[Notice]:
         )
 
 
+def _what_holds(counts: Counts, fit: Fit) -> str:
+    """The errors of inseparable pixels cover their spread, and P for many clicks needs more."""
+    reached = np.zeros(fit.pixels + 1)
+    for sample in counts.samples:
+        levels = [level for level in sample.levels if level <= fit.pixels]
+        reached[levels] += np.cumsum(sample.clicks[::-1])[::-1][: len(levels)]
+    top = min(max(sample.levels[-1] for sample in counts.samples), fit.pixels)
+    doubtful = min(int(np.flatnonzero(reached >= _ENOUGH_PULSES).max(initial=0)) + 1, top + 1)
+    if top < fit.pixels:  # the top class fixes only the sum of its rows
+        doubtful = min(doubtful, top)
+    if doubtful > fit.pixels or fit.pixels == 2:
+        return "The total, the sum of squared shares and P do not depend on telling them apart."
+    return (
+        "The total and the sum of squared shares do not depend on telling them apart, but P for "
+        f"{doubtful} or more clicks does, and its errors are only a guide."
+    )
+
+
 def _about_mu(counts: Counts, fit: Fit) -> Iterator[Notice]:
     if (excess := fit.total_efficiency - 1) > 0:
         cause = (
@@ -120,7 +148,7 @@ def _about_mu(counts: Counts, fit: Fit) -> Iterator[Notice]:
             "100 %.",
         )
     brightest, max_photons = max(s.mu for s in fit.samples), fit.p_matrix.shape[1] - 1
-    lost = 1 - cut_poisson(np.array(brightest), max_photons).sum()
+    lost = lost_by_cut(np.array(brightest), max_photons)
     if fit.method == "paper" and lost > _MOST_CUT:
         yield Notice(
             "poisson_cut",

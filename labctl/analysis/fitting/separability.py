@@ -10,12 +10,21 @@ from itertools import pairwise
 import numpy as np
 
 from labctl.analysis.fitting.fit_data import FitData
-from labctl.analysis.fitting.likelihood import CROSSTALK, PIXELS, Mask, class_slopes, quadratic
-from labctl.detector import Array
+from labctl.analysis.fitting.likelihood import (
+    CROSSTALK,
+    DARK,
+    PIXELS,
+    Mask,
+    class_slopes,
+    quadratic,
+)
+from labctl.detector import Array, response_matrix
 
 # The counts measure the square of a small gap, so 6σ in the gap is 3σ of evidence for it.
 _GAP_SIGMAS = 6.0
 _FAN = 0.3
+# In table entries: about a second.
+_MOST_SLOPE_WORK = 50_000_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,6 +78,22 @@ class Resolution:
         pixels = np.sort(draws[:, PIXELS], axis=-1) + 1e-300
         draws[:, PIXELS] = pixels / pixels.sum(axis=-1, keepdims=True) * np.abs(totals)
         return np.asarray(draws)
+
+    def p_matrix_floor(self, max_photons: int) -> Array:
+        """The Cramér–Rao bound on P if a group has three pixels or more, and otherwise zero.
+
+        Replicas mostly keep such a group's pattern, and so miss what other patterns do to P.
+        """
+        pixels = len(self.fanned[PIXELS])
+        work = pixels**2 * max_photons * max(pixels, max_photons)
+        if all(g.stop - g.start < 3 for g in self.groups) or work > _MOST_SLOPE_WORK:
+            return np.zeros((pixels + 1, max_photons + 1))
+        step = 1e-6
+        centre = self.fanned + 2 * step * np.abs(self.root).max(axis=-1)  # clear of zero
+        near = centre + step * np.vstack([0 * centre, self.root.T])
+        efficiencies = near[:, PIXELS] / max(near[:, PIXELS].sum(axis=-1).max(), 1)
+        matrices = response_matrix(efficiencies, max_photons, near[0, DARK], near[:, CROSSTALK])
+        return np.asarray(np.linalg.norm(matrices[1:] - matrices[0], axis=0) / step)
 
     def off_saddle(self) -> Array:
         """A start for refits. From equal pixels no slope would lead to unequal ones."""

@@ -260,3 +260,43 @@ def test_unusable_counts_are_refused(changes, message):
 def test_unusable_options_are_refused(options):
     with pytest.raises(InputError):
         fit_counts(made_counts(), **options)
+
+
+def test_the_errors_of_p_cover_other_patterns_of_inseparable_pixels():
+    pixels = np.geomspace(0.02, 0.25, 8)
+    truth = response_matrix(pixels, 9)
+    for seed in range(3):
+        counts = made_counts(pixels, pulses=1e6, seed=seed)
+        fit = fit_counts(replace(counts, mu_uncertainty=0.0), replicas=0)
+        assert (np.abs(fit.p_matrix - truth) <= 4 * fit.p_matrix_sigma)[truth > 1e-3].all()
+        assert fit.p_matrix_sigma.max() < 0.02
+
+
+def test_rows_of_p_that_the_counts_did_not_reach_are_named():
+    fit = fit_counts(made_counts(pulses=1000, exact=True), replicas=0)
+    (message,) = (w.message for w in fit.warnings if w.code == "pixels_not_separable")
+    assert "P for 3 or more clicks does" in message
+
+
+def test_the_papers_method_refuses_light_far_past_its_cut():
+    counts = made_counts(mus=np.array([1.0, 16.0]), exact=True)
+    with pytest.raises(InputError, match=r"95\.7 % of those at μ = 16.*--max-photons to 67"):
+        fit_counts(counts, method="paper")
+    fit = fit_counts(counts, method="paper", max_photons=67, replicas=20)
+    assert fit.efficiencies == pytest.approx(PAPER, rel=1e-2)
+
+
+def test_a_paper_fit_that_strays_from_the_likelihood_says_so():
+    fit = fit_counts(made_counts(exact=True), method="paper", max_photons=4, replicas=20)
+    assert {"methods_disagree", "poisson_cut"} <= codes(fit)
+
+
+def test_refits_that_would_take_hours_are_refused():
+    with pytest.raises(InputError, match="Ask for at most 4,950,"):
+        fit_counts(replace(made_counts(), pixels=100), replicas=100_000)
+
+
+def test_no_cell_of_the_samples_holds_more_than_one_value(exact):
+    table = exact.sample_table()
+    assert table.columns[-4:] == ["pixel 1", "pixel 2", "pixel 3", "pixel 4"]
+    assert max(cell.count("±") for row in table.rows for cell in row) == 1
