@@ -1,7 +1,7 @@
 """Photon statistics of unknown light, and P with no model."""
 
 import os
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 from labctl.analysis.counts import Counts
@@ -36,6 +36,7 @@ def reconstruct(
     max_photons: int | None = None,
     seed: int = 0,
     table: TableOptions | None = None,
+    progress: Callable[[int, int], None] | None = None,
 ) -> Reconstruction:
     """Give the photon-number distribution, mean, g² and Mandel's Q of each light state.
 
@@ -49,6 +50,7 @@ def reconstruct(
         max_photons: Where `eme` cuts the distribution. None chooses for each state.
         seed: The same seed gives the same errors. The values do not depend on it.
         table: How to read a table that leaves something open.
+        progress: Called after each state, with the number done and the number of all.
     """
     if detector is not None and efficiencies is not None:
         raise InputError("Give --detector or --efficiencies, not both.")
@@ -80,6 +82,7 @@ def reconstruct(
         entropy_weight=entropy_weight,
         max_photons=max_photons,
         seed=seed,
+        progress=progress,
     )
 
 

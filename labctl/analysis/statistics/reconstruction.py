@@ -1,6 +1,7 @@
 """Photon statistics from the clicks of a characterised detector."""
 
 from collections import defaultdict
+from collections.abc import Callable
 from dataclasses import replace
 from functools import cache
 
@@ -29,6 +30,7 @@ _USUAL_REPLICAS, _FEWEST_REPLICAS = 200, 24
 _REPLICA_WORK = 600_000
 _MOST_WORK = 2e9
 _UNDETERMINED, _BIASED = 0.05, 0.03
+_MOST_UNRESOLVED = 0.25
 
 
 def reconstruct_counts(
@@ -40,6 +42,7 @@ def reconstruct_counts(
     max_photons: int | None = None,
     seed: int = 0,
     replicas: int = _USUAL_REPLICAS,
+    progress: Callable[[int, int], None] | None = None,
 ) -> Reconstruction:
     """Each light state's distribution and moments. Large problems get fewer `replicas`."""
     _check_options(method, entropy_weight, max_photons, seed)
@@ -61,6 +64,8 @@ def reconstruct_counts(
         found.append(statistics)
         for code in codes:
             faults[code].append(state.label)
+        if progress:
+            progress(len(found), len(states))
     notices = reconstruction_warnings(counts, detector, faults, top)
     return Reconstruction(detector.name, method, entropy_weight, tuple(found), notices)
 
@@ -113,8 +118,10 @@ class _Solver:
             ]
         )
         found, noise = moments(best), parts[0, size:]
+        # One threshold says nothing of g², however faint the light.
+        known = np.array([True, *[len(state.levels) > 2] * 2])
         too_bright = (
-            _large(np.ptp(moments(rivals), axis=0), found, noise, _UNDETERMINED)
+            _large(known * np.ptp(moments(rivals), axis=0), found, noise, _UNDETERMINED)
             or _reaches_cut_off(rivals[1])
             # With most pulses in the top class, the answer is the tail of the law that is assumed.
             or bool(state.joined(fractions)[-1] > 0.5 and found[0] > 2 * state.levels[-1])
@@ -124,14 +131,17 @@ class _Solver:
             expected += list((responses @ by_detector[..., None])[..., 0])
         faults = {
             "too_bright": too_bright,
+            "one_threshold": not known.all(),
+            "shape_assumed": not too_bright
+            and best[state.levels[-1] + 1 :].sum() > _MOST_UNRESOLVED,
             "no_light": not (too_bright or found[0] > 2 * noise[0] or found[0] > 0.1),
             "counts_unexplained": not too_bright and self._unexplained(state, np.array(expected)),
             "several_passes": len(state.samples) > 1 and state.samples[0].mu_scatter is None,
             "negative_probability": centre.min() < -1e-6,
             "inversion_cut_off" if self._inverts else "regulariser_large": not too_bright
-            and _large(parts[2, size:], found, noise, _BIASED),
+            and _large(known * parts[2, size:], found, noise, _BIASED),
         }
-        if faults["no_light"]:  # these are ratios to a mean that may be zero
+        if faults["no_light"] or faults["one_threshold"]:  # no light: ratios to a mean of zero
             values[-2:], parts[:, -2:] = np.nan, np.nan
         sigmas = np.sqrt((parts**2).sum(axis=0))
         statistics = PhotonStatistics(

@@ -36,7 +36,7 @@ class PhotonStatistics:
     mean: float
     mean_sigma: float
     g2: float
-    """NaN, like `mandel_q`, if the light cannot be told from none."""
+    """NaN, like `mandel_q`, if the light cannot be told from none, or with one threshold."""
     g2_sigma: float
     mandel_q: float
     mandel_q_sigma: float

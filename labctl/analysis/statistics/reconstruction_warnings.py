@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 
 from labctl.analysis.counts import Counts
 from labctl.analysis.detector import Detector
-from labctl.results import SIMULATED, Notice
+from labctl.results import Notice
 
 _NAMED = 5
 _FAULTS = {
@@ -12,6 +12,15 @@ _FAULTS = {
         "The light of {} is too bright for this detector to tell: quite different distributions "
         "give the same counts, and the errors may be too small as well. Attenuate it by a known "
         "factor, which leaves g² as it is."
+    ),
+    "one_threshold": (
+        "The counts of {} only tell a click from none, so they give no g² or Q, and the chance of "
+        "two or more photons is assumed. That takes at least two pixels and two thresholds."
+    ),
+    "shape_assumed": (
+        "Much of the light of {} has more photons than there are thresholds. Its single "
+        "probabilities are those of a smooth distribution, and their errors do not cover a narrow "
+        "or uneven one."
     ),
     "no_light": (
         "The light of {} cannot be told from none, so it has no g² or Q. Count for longer, or "
@@ -41,11 +50,7 @@ def reconstruction_warnings(
     counts: Counts, detector: Detector, faults: Mapping[str, Sequence[str]], top_level: int
 ) -> tuple[Notice, ...]:
     """`faults` has the labels of the states, by the code of what is wrong with them."""
-    notices = list(counts.warnings)
-    for notice in detector.warnings:
-        if notice not in notices:
-            text = f"About the detector: {notice.message}"
-            notices.append(notice if notice.code == SIMULATED.code else Notice(notice.code, text))
+    notices = [*counts.warnings, *detector.repeated_warnings(counts.warnings)]
     if top_level < detector.pixels:
         text = (
             f"The counts tell up to {top_level} clicks of {detector.pixels}. They give the weight "

@@ -201,3 +201,15 @@ def test_the_detectors_warnings_are_repeated():
 def test_bad_input_is_refused(counts, options, message):
     with pytest.raises(InputError, match=message):
         solved(counts, **options)
+
+
+def test_one_threshold_gives_the_mean_of_faint_light_and_no_g2():
+    state, found = solved(one_row(10**8, 80_000), exactly([0.8]))
+    assert found == {"one_threshold"}
+    assert state.mean == pytest.approx(1e-3, rel=2e-3)
+    assert math.isnan(state.g2)
+    assert math.isnan(state.mandel_q)
+
+
+def test_six_photons_on_four_pixels_have_an_assumed_shape():
+    assert "shape_assumed" in solved(one_row(0, 39, 607, 326, 28))[1]
