@@ -69,6 +69,17 @@ def decode(data: bytes, name: str) -> str:
     raise _not_text(name)
 
 
+def is_foreign(data: bytes) -> bool:
+    """Whether `decode` falls back on cp1252 for what looks like another script's code page."""
+    if "cp1252" not in _encodings(data) or data.isascii():
+        return False
+    try:
+        data.decode("utf-8")
+    except UnicodeDecodeError:
+        return bool(re.search(rb"[\x80-\x9f\xa1-\xff]{4}", data))
+    return False
+
+
 def _not_text(name: str) -> InputError:
     return InputError(
         f"{name} is not a text file: it is binary, damaged, or in an encoding other than UTF-8, "

@@ -61,7 +61,7 @@ def read_counts(
         dark_probability=_shared(grid, roles.get("dark_probability")) or 0.0,
         mu_uncertainty=_shared(grid, roles.get("mu_uncertainty")),
         name=next(filter(None, _texts(roles.get("detector"))), grid.name),
-        warnings=(*_carried(grid, roles.get("simulated")), *warnings),
+        warnings=(*_carried(grid, roles.get("simulated")), *grid.warnings, *warnings),
     )
 
 

@@ -15,10 +15,14 @@ from labctl.files.tables.table_options import TableOptions
 from labctl.results import Notice
 
 _NOT_READINGS = re.compile(r"\b(std|stddev|stdev|sd|sigma|σ|err|error|uncertainty|expected)\b")
+# A program that cannot write µ leaves `time_?s`, which is not in seconds.
+_LOST_PREFIX = re.compile(r"[?\ufffd][sA]\b")
+_NET = re.compile(r"\b(net|minus|less|subtracted|corrected)\b")
 _RATE_UNIT = re.compile(
-    r"\b([km]?(cps|hz)|([km] ?)?(counts|cts) per s|[km] ?(counts|cts)|per .*|\d+ [mu]?s)\b"
+    r"\b((x 10+|(x )?(1 e|10) \d+) (cps|hz)|[kmg]?(cps|hz)|cpm|[km]c s|([km] ?)?(counts|cts) per s"
+    r"|[km] ?(counts|cts)|(counts|cts) (ms|us|min|h)$|per .*|\d+ [mu]?s)\b"
 )
-_PER_SECOND = re.compile(r"([km]?) ?(?:1|c|cts|counts?)? ?(?:/ ?s(?:ec)?|s\^?[-−]1|per s)")
+_PER_SECOND = re.compile(r"([km]?) ?(?:1|c|cts|counts?)? ?(?:/ ?s(?:ec)?|s\^?[-−]1|per s|(?<=c )s)")
 
 
 @dataclass(frozen=True)
@@ -53,13 +57,14 @@ def read_bias(
     grid = read_grid(path, options, "points")
     axis = _axis(grid, "bias", bias, "--bias")
     grid = grid.pick(options.columns, lambda column: column is axis)
-    lit = [] if counts is None else grid.find(str(counts), "--counts")
-    unlit = [] if dark is None else grid.find(str(dark), "--dark")
+    lit = [] if counts is None else _chosen(grid, str(counts), "--counts")
+    unlit = [] if dark is None else _chosen(grid, str(dark), "--dark")
     if len({axis, *lit, *unlit}) <= len(lit) + len(unlit):
         raise InputError("--bias, --counts and --dark must choose different columns.")
     rest = [c for c in _beside(grid, axis) if c not in lit and c not in unlit]
     if grid.has_header:
-        unlit = unlit or _readings(grid, rest, "dark", "--dark")
+        raw = [column for column in rest if not _NET.search(_name(column))]
+        unlit = unlit or _readings(grid, raw, "dark", "--dark")
         rest = [column for column in rest if headings.quantity(column.heading) != "dark"]
         lit = lit or _readings(grid, rest, "rate", "--counts")
     elif not lit and len(rest) <= (1 if unlit else 2):
@@ -85,7 +90,14 @@ def read_bias(
             "that with --dark, or name it in --counts if it is a repeated reading."
         )
         warnings += (Notice("assumed_dark", message),)
-    return BiasTable(bias_ua, _rates(grid, lit), _rates(grid, unlit) if unlit else None, warnings)
+    if unlit and _NET.search(_name(lit[0])):
+        message = (
+            f"{grid.name}, {lit[0].place} may be free of dark counts already, and they were "
+            "subtracted again. If so, keep only that column with --columns."
+        )
+        warnings += (Notice("subtracted_twice", message),)
+    dark_cps = _rates(grid, unlit) if unlit else None
+    return BiasTable(bias_ua, _rates(grid, lit), dark_cps, grid.warnings + warnings)
 
 
 def read_histograms(path: StrPath, options: TableOptions | None = None) -> HistogramTable:
@@ -110,11 +122,21 @@ def read_histograms(path: StrPath, options: TableOptions | None = None) -> Histo
         grid.require_counts(column, values)
         name = column.heading if column.heading not in ("", *histograms) else column.place
         histograms[name] = np.rint(values[order]).astype(np.int64)
-    return HistogramTable(time_ps[order], histograms, warnings)
+    return HistogramTable(time_ps[order], histograms, grid.warnings + warnings)
 
 
 def _name(column: Column) -> str:
     return " ".join(headings.words(column.heading))
+
+
+def _chosen(grid: Grid, wanted: str, flag: str) -> list[Column]:
+    """The start of a heading does not take in the curve's errors, nor its dark counts."""
+    found = grid.find(wanted, flag)
+    if "," in wanted or wanted.strip()[:1].isdigit():
+        return found
+    found = [column for column in found if not _NOT_READINGS.search(_name(column))] or found
+    lit = [column for column in found if headings.quantity(column.heading) != "dark"]
+    return lit if lit and flag == "--counts" else found
 
 
 def _axis(
@@ -187,6 +209,8 @@ def _unit(column: Column, quantity: str) -> str:
     if quantity == "rate":
         found = _RATE_UNIT.search(" ".join(words))
         return found[0] if found else ""
+    if _LOST_PREFIX.search(column.heading):
+        return ""
     known = (*headings.SCALES[quantity], "v", "mv", "uv", "volt", "volts", "voltage")
     return next((word for word in reversed(words[1:]) if word in known), "")
 
@@ -205,6 +229,7 @@ def _scaled(
         if unit and scales.get(unit) != scales[wanted]:
             raise InputError(f"{where} is in {unit}, not {given}. Drop --unit or mend the heading.")
         unit = wanted
+    grid.require(column, np.abs(values) < 1e30, f", which is no {quantity}. Correct it.")
     if unit in scales:
         return values * scales[unit], ()
     if unit:
@@ -228,6 +253,8 @@ def _rates(grid: Grid, columns: Sequence[Column]) -> Floats:
         unit = _unit(column, "rate")
         if per_second := _PER_SECOND.fullmatch(unit):
             unit = f"{per_second[1]}cps"
+        elif "mHz" in column.heading:  # not MHz, though headings are read in any case
+            unit = "mHz"
         if unit not in headings.SCALES["rate"] and unit not in ("", "counts", "dark", "light"):
             raise InputError(
                 f"{grid.name}, {column.place} is in {unit!r}, but labctl needs a count rate. "

@@ -25,8 +25,9 @@ from labctl.files.tables.numbers import (
 )
 from labctl.files.tables.table_options import TableOptions
 from labctl.files.tables.typed_tables import json_lines, workbook_lines
-from labctl.files.text import decode, read_bytes
+from labctl.files.text import decode, is_foreign, read_bytes
 from labctl.limits import LIMITS, check_limit
+from labctl.results import Notice
 
 Floats = NDArray[np.float64]
 _JSON = re.compile(r'\s*(\{\s*["}]|\[\s*[\[{])')
@@ -58,6 +59,7 @@ class Grid:
     decimal: str
     decimal_is_sure: bool
     ends_mid_line: bool = False
+    warnings: tuple[Notice, ...] = ()
 
     @property
     def length(self) -> int:
@@ -205,6 +207,12 @@ def read_grid(path: StrPath, options: TableOptions, row_limit: str) -> Grid:
         else decimal_mark([column.cells for column in columns if column.is_numeric], delimiter)
     )
     grid = Grid(name, columns, header is not None, row_place, decimal, sure, ends_mid_line)
+    if line_word == "line" and is_foreign(data):
+        message = (
+            f"{name} was read as Windows-1252, but seems to be in another code page. Its numbers "
+            "are right and its words are garbled. Save it as UTF-8."
+        )
+        grid = replace(grid, warnings=(Notice("assumed_encoding", message),))
     if header is not None and options.columns is None:
         _refuse_overflow(grid)
     if header is None and delimiter in (",", " "):

@@ -109,7 +109,9 @@ def level(heading: str) -> Level | None:
 
 def words(heading: str) -> list[str]:
     """Lower-case words and numbers, with each unit as its symbol: `micro amps` is `ua`."""
-    spaced = re.sub(r"(?<=[a-z]{2})(?=[A-Z])", " ", heading)
+    # The prefix in `BiasmA` belongs to the unit.
+    spaced = re.sub(r"(?i)(bias|current|rate|counts)(?=[mnuµμ]a\b|k(hz|cps))", r"\1 ", heading)
+    spaced = re.sub(r"(?<=[a-z]{2})(?=[A-Z])", " ", spaced)
     text = " ".join(re.findall(r"[^\W\d_]+|\d+", _fold(spaced).replace("μ", "u")))
     for pattern, symbol in _SYMBOLS.items():
         text = re.sub(pattern, symbol, text)

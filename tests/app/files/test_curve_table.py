@@ -32,6 +32,11 @@ def file(tmp_path):
         ),
         ("bias_uA,rate_kcounts_per_s,dark\n8.5,2,3\n9,4,5\n", []),
         ("8.5,2000,3\n9,4000,5\n", ["assumed_unit", "assumed_dark"]),
+        ("BiasmA,RatekHz,dark\n0.0085,2,3\n0.009,4,5\n", []),
+        ("bias_uA,rate kc/s,dark\n8.5,2,3\n9,4,5\n", []),
+        ("bias_?A,rate,dark\n8.5,2000,3\n9,4000,5\n", ["assumed_unit"]),
+        ("bias_uA,rate,rate_minus_dark,dark\n8.5,2000,1997,3\n9,4000,3995,5\n", []),
+        ("bias_uA,net_rate,dark\n8.5,2000,3\n9,4000,5\n", ["subtracted_twice"]),
     ],
 )
 def test_forms_of_a_bias_table(file, text, codes):
@@ -51,9 +56,28 @@ def test_columns_are_chosen_by_name_start_or_number(file):
         read_bias(path, counts="a", dark="2")
 
 
+def test_the_start_of_a_heading_takes_in_neither_errors_nor_dark_counts(file):
+    path = file("bias_uA,rate,rate_err,rate_dark,rate_dark_std\n8,100,10,9,3\n")
+    table = read_bias(path, counts="rat", dark="rate_d")
+    assert (table.counts_cps.tolist(), table.dark_cps.tolist()) == ([[100]], [[9]])
+
+
+@pytest.mark.parametrize(
+    ("title", "encoding", "codes"),
+    [("暗计数", "gbk", ["assumed_encoding"]), ("暗计数", "utf-8", []), ("Größe", "cp1252", [])],
+)
+def test_another_code_page_is_pointed_out(tmp_path, title, encoding, codes):
+    (path := tmp_path / "t.csv").write_text(f"# {title}\ntime_ps,counts\n1,5\n2,6\n", encoding)
+    assert [warning.code for warning in read_histograms(path).warnings] == codes
+
+
 @pytest.mark.parametrize(
     ("text", "message"),
     [
+        *(
+            (f"bias_uA,{heading}\n9,2\n", "needs a count rate")
+            for heading in ("rate_1e3_cps", "rate x10^3 Hz", "rate (mHz)", "rate_cpm", "counts/ms")
+        ),
         ("bias (mV),counts\n1,2\n", "Convert it"),
         ("bias_V,counts\n1,2\n", "Convert it"),
         ("bias A,counts\n9,2\n", "Check the unit"),
@@ -107,6 +131,8 @@ def test_a_time_without_a_unit_needs_the_flag(file):
         ("time_ps,counts\n1,5\n2,6\n1,7\n", "row 3.*earlier row"),
         ("time_ps,counts\n1,0.25\n2,0.75\n", "whole number"),
         ("time_ps,counts\n1,x\n2,6\n3,7\n", "row 1.*column 2"),
+        ("time_?s,counts\n1,5\n2,6\n", "--unit"),
+        ("time_s,counts\n1e300,5\n2e300,6\n", "no time"),
         ("0;3;5;1\n", "not a histogram"),
     ],
 )
