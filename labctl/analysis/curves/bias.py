@@ -11,6 +11,8 @@ from labctl.analysis.curves.plateau import Floats, Plateau, find_plateau
 from labctl.errors import InputError
 from labctl.results import Notice, Result, Table, plain, with_sigma
 
+_LEAST_CPS = 20.0
+
 
 @dataclass(frozen=True, eq=False)
 class BiasCurve(Result):
@@ -90,13 +92,19 @@ def analyse_bias(
         bias_ua = -bias_ua
         notices.append(Notice("negative_bias", "The bias is negative; its size is reported."))
     biases_ua, place = np.unique(bias_ua, return_inverse=True)
-    lit, dropped = _live_means(place, counts_cps)
+    lit, dropped, spread = _live_means(place, counts_cps)
     dark = None if dark_cps is None else _live_means(place, dark_cps)[0]
     after = int(np.flatnonzero(np.isfinite(lit))[-1]) + 1
     latch_ua = float(biases_ua[after]) if after < len(biases_ua) else latch_ua
     if early := int(dropped[: after - 1].sum()):
         text = f"{early} readings below the end of the curve have collapsed, and are left out."
         notices.append(Notice("dropouts", text))
+    if len(np.unique(place[(place >= after) & (_highest(counts_cps) > _LEAST_CPS)])) > 2:
+        text = (
+            f"The counts collapse at {latch_ua:.4g} µA, which was taken for a latch, but they do "
+            "not stop. If those before it were noise, leave their biases out."
+        )
+        notices.append(Notice("counts_after_latch", text))
     live = np.isfinite(lit if dark is None else lit - dark)
     if lost := int(np.isfinite(lit).sum() - live.sum()):
         text = f"At {lost} biases the dark counts have collapsed, so those points are left out."
@@ -117,18 +125,24 @@ def analyse_bias(
     elif dark is None:
         text = "There are no dark counts to subtract, so the plateau's level includes them."
         notices.append(Notice("no_dark_counts", text))
+    if plateau:
+        notices += _doubts(plateau, biases_ua, net, lit, spread[live])
     working_ua = _working_point(plateau, biases_ua, dark) if plateau else None
     return BiasCurve(biases_ua, lit, dark, plateau, latch_ua, working_ua, tuple(notices))
 
 
-def _live_means(place: Any, rates_cps: Floats) -> tuple[Floats, Floats]:
-    """For each bias, the mean of the readings that have not collapsed, and how many have."""
+def _highest(rates_cps: Floats) -> Floats:
+    return np.asarray(rates_cps.reshape(len(rates_cps), -1).max(axis=1))
+
+
+def _live_means(place: Any, rates_cps: Floats) -> tuple[Floats, Floats, Floats]:
+    """For each bias: the mean of the live readings, how many collapsed, and the others' range."""
     order = np.argsort(place, kind="stable")
     rows = rates_cps.reshape(len(place), -1)[order]
     groups = np.split(rows, np.flatnonzero(np.diff(place[order])) + 1)
     # Where a detector barely counts, a zero is no sign of a latch.
-    least_cps = max(20.0, min(0.02 * float(rows.max()), 1e3))
-    means, dropped = np.full(len(groups), np.nan), np.zeros(len(groups))
+    least_cps = max(_LEAST_CPS, min(0.02 * float(rows.max()), 1e3))
+    means, (dropped, spread) = np.full(len(groups), np.nan), np.zeros((2, len(groups)))
     recent: deque[float] = deque([0.0] * 3, maxlen=3)
     for index, group in enumerate(groups):
         readings = group.ravel().tolist()
@@ -137,8 +151,40 @@ def _live_means(place: Any, rates_cps: Floats) -> tuple[Floats, Floats]:
         dropped[index] = len(readings) - len(live)
         if live:
             means[index] = mean = sum(live) / len(live)
+            spread[index] = max(live) - min(live)
             recent.append(mean)
-    return means, dropped
+    return means, dropped, spread
+
+
+def _doubts(
+    plateau: Plateau, bias_ua: Floats, net: Floats, lit: Floats, spread: Floats
+) -> list[Notice]:
+    """Noise, an oscillating wire and the mean of two curves can all be flat too."""
+    level, on, before = plateau.level, plateau.covers(bias_ua), net[bias_ua < plateau.start_ua]
+    rate_cps = float(lit[on].mean())
+    margin = max(0.1 * rate_cps, 6 * rate_cps**0.5, 6 * float(net[on].std()))
+    low = np.count_nonzero(before < 0.3 * level)
+    lower = find_plateau(bias_ua[:low], net[:low]) if low == len(before) else None
+    notices, sign = [], None
+    if np.count_nonzero(before > level + margin) > 1:
+        sign = "falls to it from a higher rate"
+    elif not (before < 0.9 * level).any() and np.count_nonzero(net < level - margin) > 2:
+        sign = "starts on it and then falls"
+    elif lower and (before[bias_ua[:low] < lower.start_ua] < 0.5 * lower.level).any():
+        sign = f"jumps to it from another, at {lower.start_ua:.4g} to {lower.end_ua:.4g} µA"
+    if sign:
+        text = (
+            f"The flat stretch may not be the detector's plateau: the curve {sign}. Look at the "
+            "figure, and leave out any biases with noise or oscillation."
+        )
+        notices.append(Notice("doubtful_plateau", text))
+    if (apart_cps := float(np.median(spread[on]))) > max(0.1 * rate_cps, 10 * rate_cps**0.5):
+        text = (
+            f"Readings at the same bias differ by {apart_cps / rate_cps:.0%}, and were averaged. "
+            "If they are different curves, choose one with --counts or --rows."
+        )
+        notices.append(Notice("readings_disagree", text))
+    return notices
 
 
 def _is_shelf(plateau: Plateau, bias_ua: Floats, net: Floats, dark: Floats | None) -> bool:

@@ -9,7 +9,13 @@ from numpy.typing import NDArray
 
 from labctl.analysis.curves.histogram import Floats, Measured, even_bins, json_pairs, shown
 from labctl.analysis.curves.peak_widths import LEVELS, Shape, measure_peak
-from labctl.analysis.curves.peaks import Region, find_background, find_regions
+from labctl.analysis.curves.peaks import (
+    Region,
+    find_background,
+    find_regions,
+    is_resolved,
+    raggedness,
+)
 from labctl.errors import InputError
 from labctl.results import Notice, Result, Table, plain
 
@@ -17,7 +23,7 @@ WIDTH_NAMES = ("FWHM", "Width at 10 %", "Width at 1 %")
 _KEYS = ("fwhm_ps", "width_10_ps", "width_1_ps")
 _NONE = (None,) * len(LEVELS)
 _FEWEST_COUNTS = 100
-_FEWEST_BINS = 2
+_FEWEST_BINS = 1.8
 _MOST_PEAKS = 16
 
 
@@ -46,6 +52,8 @@ class Shares:
 @dataclass(frozen=True, eq=False)
 class Peak:
     position_ps: float
+    """Of its top."""
+    centroid_ps: Measured
     counts: float
     """Above the background."""
     shape: Shape | None
@@ -60,7 +68,8 @@ class Peak:
 
     def to_json(self) -> dict[str, Any]:
         place = {"position_ps": self.position_ps, "counts": self.counts}
-        return place | _width_json(self.widths, self.detector_widths)
+        centroid = json_pairs(centroid_ps=self.centroid_ps)
+        return place | centroid | _width_json(self.widths, self.detector_widths)
 
 
 @dataclass(frozen=True, eq=False)
@@ -122,7 +131,7 @@ def analyse_jitter(time_ps: Floats, counts: NDArray[Any], shares: Shares | None 
     if not flat:
         text = (
             "The histogram ends before the tails do, so the background is uncertain and the "
-            "widths near the foot may be too small. Take a wider histogram."
+            "widths may be off, most of all near the foot. Take a wider histogram."
         )
         notices.append(Notice("tails_cut_off", text))
     if len(regions) > 1:
@@ -148,17 +157,35 @@ def _peak(
     reach = 8 * region.width
     near = slice(max(region.start, region.top - reach), min(region.stop, region.top + reach))
     area = float((counts[near] - background.value).sum())
+    top_ps = float(time_ps[region.top])
+    centroid_ps = _centroid(time_ps[near], counts[near], background.value, top_ps)
     if area < _FEWEST_COUNTS:
         text = f"A peak has under {_FEWEST_COUNTS} counts, too few for a width. Count for longer."
         notices.append(Notice("too_few_counts", text))
-        return Peak(float(time_ps[region.top]), area, None)
-    if min(region.width, region.stop - region.start - 2) < _FEWEST_BINS:
-        text = "A peak is too narrow for these bins, so it has no width. Use finer bins."
+        return Peak(top_ps, centroid_ps, area, None)
+    ragged, shape = raggedness(counts, region, background.value), None
+    if is_resolved(counts, region, background.value):
+        shape = measure_peak(time_ps, counts, region, background, ragged)
+    fwhm = shape and shape.widths[0]
+    bins = fwhm.value / (time_ps[1] - time_ps[0]) if fwhm else region.width
+    if not shape or bins < _FEWEST_BINS:
+        text = (
+            "A peak is too narrow for these bins, so it has no width. Use finer bins, or look for "
+            "a spike in one of them."
+        )
         notices.append(Notice("unresolved", text))
-        return Peak(float(time_ps[region.top]), area, None)
+        return Peak(top_ps, centroid_ps, area, None)
 
-    shape = measure_peak(time_ps, counts, region, background)
-    if region.width < 3:
+    if ragged:
+        text = (
+            "Single bins stray from the peak far beyond their noise, as when a tagger's bins are "
+            "unequal. They were smoothed, but the widths may be off. Try wider bins."
+        )
+        notices.append(Notice("ragged_peak", text))
+    if counts[near].max() >= 1000 and np.count_nonzero(counts[near] == counts[near].max()) > 3:
+        text = "A peak's top is flat, as when bins overflow, so its widths may be too large."
+        notices.append(Notice("flat_top", f"{text} Count for a shorter time."))
+    if region.width < 3 or bins < 2.5:
         notices.append(Notice("coarse_bins", "A peak is under three bins wide. Use finer bins."))
     if hidden := [name for name, w in zip(WIDTH_NAMES, shape.widths, strict=True) if w is None]:
         text = f"{hidden[0]} is hidden by noise, by another peak or by the histogram's end."
@@ -167,7 +194,14 @@ def _peak(
     if shares.known and shape.widths[0] and not own[0]:
         text = f"The peak is no wider than {shares} can explain. Check those figures."
         notices.append(Notice("shares_too_large", text))
-    return Peak(float(shape.time_ps[shape.counts.argmax()]), area, shape, own)
+    return Peak(float(shape.time_ps[shape.counts.argmax()]), centroid_ps, area, shape, own)
+
+
+def _centroid(time_ps: Floats, counts: Floats, background: float, top_ps: float) -> Measured:
+    net = counts - background
+    area = max(float(net.sum()), 1)
+    mean_ps = top_ps + float(net @ (time_ps - top_ps)) / area
+    return Measured(mean_ps, math.sqrt(counts @ (time_ps - mean_ps) ** 2) / area)
 
 
 def _without(shape: Shape, shares: Shares) -> tuple[Measured | None, ...]:

@@ -45,7 +45,10 @@ class Shape:
         return np.asarray(np.diff(_crossings(blurred, [0.0] * len(LEVELS)))[:, 0] * step_ps)
 
 
-def measure_peak(time_ps: Floats, counts: Floats, region: Region, background: Measured) -> Shape:
+def measure_peak(
+    time_ps: Floats, counts: Floats, region: Region, background: Measured, ragged: float = 0.0
+) -> Shape:
+    """`ragged` is how far single bins stray beyond their noise, as a fraction of the height."""
     merged = max(region.width // _BINS_PER_WIDTH, 1)
     start = max(region.start, region.top - _REACH * region.width)
     stop = min(region.stop, region.top + _REACH * region.width)
@@ -53,7 +56,7 @@ def measure_peak(time_ps: Floats, counts: Floats, region: Region, background: Me
     width, height, floor = region.width / merged, region.height * merged, background.value * merged
 
     # Smoothing takes the noise out of the highest bin, but blunts the peak: use only what helps.
-    noise = math.sqrt((height + floor) / width) / height
+    noise = max(math.sqrt((height + floor) / width) / height, ragged)
     half = round(width * min(max(1.6 * noise**0.41, 0.1), 0.6))
     half = min(half, (len(own) - 1) // 2)
     averaged = max(2 * half + 1, 2.25) / 2.25
@@ -71,6 +74,7 @@ def measure_peak(time_ps: Floats, counts: Floats, region: Region, background: Me
     step_ps = bin_ps * merged / _FINER
     first_ps = float(time_ps[start]) - bin_ps / 2 + step_ps / 2
     widths: list[Width | None] = []
+    across = float(np.fmin(width, (ends[0, 1] - ends[0, 0]) / _FINER))
     for level, margin, (left, right), spread in zip(LEVELS, margins, ends, others.T, strict=True):
         seen = level * height > 1.2 * margin or level == LEVELS[0]
         enough = level * height * width >= _FEWEST_AT_LEVEL
@@ -80,7 +84,8 @@ def measure_peak(time_ps: Floats, counts: Floats, region: Region, background: Me
         value = right - left
         # The replicas are smoothed twice, so their shift measures what smoothing does.
         error = math.hypot(np.nanstd(spread), np.nanmean(spread) - value)
-        error = math.hypot(error, value * 0.5 / width**3)  # what coarse bins cannot show
+        error = math.hypot(error, value * 0.5 / across**3)  # what coarse bins cannot show
+        error = math.hypot(error, ragged * 2)  # a stray bin shifts the crossings
         ends_ps = (first_ps + left * step_ps, first_ps + right * step_ps)
         widths.append(Width(float(value * step_ps), error * step_ps, *map(float, ends_ps)))
     return Shape(first_ps + step_ps * np.arange(len(curve)), curve / merged, tuple(widths))

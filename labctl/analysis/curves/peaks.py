@@ -88,7 +88,12 @@ def find_background(counts: Floats, regions: list[Region]) -> tuple[Measured, bo
     ends = [end[distance[end] > 1.5] for end in (bins[:size], bins[-size:])]
     levels = sorted((_mean(counts[end]) for end in ends if len(end)), key=lambda m: m.value)
     if not levels:  # the peak fills all the bins that have counts
-        return Measured(0.0, 0.0), bool(max(counts[0], counts[-1]) < 1e-3 * main.height)
+        size = max(main.width // 10, 1)
+        lowest = float(min(counts[bins[:size]].mean(), counts[bins[-size:]].mean()))
+        gated = len(bins) >= 20 and lowest > max(10, 0.01 * main.height)
+        whole = not gated and max(counts[0], counts[-1]) < 1e-3 * main.height
+        # Any part of the lower end may be background.
+        return Measured(0.0, 0.0 if whole else lowest / 2), bool(whole)
     low, high = levels[0], levels[-1]
     empty = min(bins[0], len(counts) - 1 - bins[-1]) > main.width
     if high.value < max(1e-3 * main.height, 3 * empty):  # the peak's own tails die out
@@ -99,6 +104,28 @@ def find_background(counts: Floats, regions: list[Region]) -> tuple[Measured, bo
     if low.value < 0.01 * main.height:
         return Measured(0.0, low.value), False
     return Measured(low.value, math.hypot(low.sigma, min(low.value, high.value - low.value))), False
+
+
+def is_resolved(counts: Floats, region: Region, background: float) -> bool:
+    """A peak of any narrowness looks two bins wide if it lies on the edge between them."""
+    net = np.pad(counts[region.start : region.stop] - background, 2)
+    top = region.top - region.start + 2
+    left = top - int(net[top - 1] > net[top + 1])
+    # A Gaussian that is two bins wide has at most 78 % of these four bins in the middle two.
+    sharp = region.width < 4 and net[left : left + 2].sum() > 0.82 * net[left - 1 : left + 3].sum()
+    return min(region.width, region.stop - region.start - 2) >= 2 and not sharp
+
+
+def raggedness(counts: Floats, region: Region, background: float) -> float:
+    """The worst spike or notch in a peak, over its height; 0 if noise or its shape explains all."""
+    width = region.width
+    own = counts[max(region.top - width, region.start) : min(region.top + width + 1, region.stop)]
+    left, middle, right = own[:-2], own[1:-1], own[2:]
+    noise = 6 * math.sqrt(2 * (region.height + background))
+    # The top of a smooth peak stands above its neighbours too, and more so in coarse bins.
+    spikes = middle - np.maximum(left, right) - region.height * 2 / width
+    worst = float(np.maximum(spikes, np.minimum(left, right) - middle).max(initial=0))
+    return worst / region.height if worst > max(noise, 0.05 * region.height) else 0.0
 
 
 def _mean(counts: Floats) -> Measured:

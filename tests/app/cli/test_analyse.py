@@ -61,9 +61,66 @@ def test_the_id900s_two_peaks_and_empty_columns(shared_data, cycles, centroids_p
     found = analyse("jitter", file).to_json()
     assert found["column"] == "a2-b1"
     assert [p["position_ps"] for p in found["peaks"]] == pytest.approx(centroids_ps, abs=400)
+    assert [p["centroid_ps"] for p in found["peaks"]] == pytest.approx(centroids_ps, abs=1)
     assert [p["fwhm_ps"] for p in found["peaks"]] == pytest.approx([fwhm_ps] * 2, rel=0.15)
     assert {c["fwhm_ps"] for c in found["columns"] if c["total_counts"] < 30} == {None}
     assert "several_peaks" in [warning["code"] for warning in found["warnings"]]
+
+
+def analysed(kind, tmp_path, heading, *columns):
+    found = analyse(kind, write(tmp_path / "t.csv", heading, *columns)).to_json()
+    return found, {warning["code"] for warning in found["warnings"]}
+
+
+@pytest.mark.parametrize(
+    ("change", "codes"),
+    [
+        (lambda ua, cps: cps, set()),
+        (lambda ua, cps: 1e5 * (1 - ua / 20), {"doubtful_plateau"}),
+        (lambda ua, cps: cps * np.where(ua < 8, 1, 0.6), {"doubtful_plateau"}),
+        (lambda ua, cps: np.where(ua < 11, cps, 5e6), {"doubtful_plateau"}),
+        (lambda ua, cps: cps + 1e6 * (ua < 2.15), {"counts_after_latch", "no_plateau"}),
+    ],
+    ids=["good", "falls", "half latches", "oscillates", "starts in noise"],
+)
+def test_a_flat_stretch_that_may_be_no_plateau_is_pointed_out(tmp_path, change, codes):
+    bias_ua, counts_cps, _ = made.bias_curve(1)
+    columns = bias_ua, change(bias_ua, counts_cps), 0 * bias_ua
+    assert analysed("bias", tmp_path, "bias_uA,counts_cps,dark_cps", *columns)[1] == codes
+
+
+def test_two_curves_are_not_averaged_in_silence(tmp_path):
+    bias_ua, counts_cps, dark_cps = made.bias_curve(1)
+    columns = bias_ua, counts_cps, 0.6 * counts_cps, dark_cps
+    codes = analysed("bias", tmp_path, "bias_uA,rate_1,rate_2,dark", *columns)[1]
+    assert codes == {"readings_disagree"}
+
+
+@pytest.mark.parametrize(
+    ("bin_ps", "reach_ps", "change", "code", "has_width"),
+    [
+        (100, 1000, lambda n: n, "unresolved", False),
+        (1, 400, lambda n: n * np.where(np.arange(len(n)) == 400, 2, 1), "unresolved", False),
+        (4, 400, lambda n: n * np.resize([4, 6], len(n)), "ragged_peak", True),
+        (1, 60, lambda n: n + 300, "tails_cut_off", True),
+    ],
+    ids=["across two bins", "spike", "unequal bins", "background out of view"],
+)
+def test_a_spoilt_peak_has_no_width_or_an_honest_one(
+    tmp_path, bin_ps, reach_ps, change, code, has_width
+):
+    edges_ps = np.arange(-reach_ps, reach_ps + 1, bin_ps)
+    counts = change(np.rint(1e5 * np.diff(made.peak_shape(42 / 2.3548).cdf(edges_ps))))
+    found, codes = analysed("jitter", tmp_path, "time_ps,counts", edges_ps[1:], counts)
+    assert code in codes
+    expected = pytest.approx(42, abs=3 * found["fwhm_ps_sigma"]) if has_width else None
+    assert found["fwhm_ps"] == expected
+
+
+def test_bins_that_overflowed_are_pointed_out(tmp_path):
+    time_ps, counts = made.peak_histogram(1, made.peak_shape(18), 1e7, bin_ps=4)
+    columns = time_ps, np.minimum(counts, 65535)
+    assert "flat_top" in analysed("jitter", tmp_path, "time_ps,counts", *columns)[1]
 
 
 def test_the_figure_goes_to_the_current_folder_and_replaces_nothing(cli, tmp_path_factory):
