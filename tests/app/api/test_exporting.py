@@ -167,36 +167,53 @@ def test_bad_options_are_refused(fitted, options, message):
         export(fitted, **options)
 
 
+# Several commands share a process, and the report draws only its first figure: both take seconds.
+IN_TURN = """
+import contextlib, json, locale, sys
+from labctl.cli.main import main
+with contextlib.suppress(locale.Error):
+    locale.setlocale(locale.LC_ALL, "")
+for words in json.loads(sys.argv[1]):
+    if words[0] == "resume":
+        from labctl.report import page
+        def first(*args, draw=page.svg, **options):
+            page.svg = lambda *_, **__: '<svg width="1pt" height="1pt"/>'
+            return draw(*args, **options)
+        page.svg = first
+    try:
+        main(words)
+    except SystemExit as stop:
+        if stop.code:
+            raise
+    print(end="\\0")
+"""
+
+
 def test_a_german_console_in_a_french_folder(tmp_path):
     """Where the German locale is not installed, the files' default encoding falls to ASCII."""
     folder = tmp_path / "Mesures été"
     folder.mkdir()
     german = {"LC_ALL": "de_DE.UTF-8", "PYTHONIOENCODING": "cp1252", "PYTHONUTF8": "0"}
-    start = (
-        "import contextlib, locale; from labctl.cli.main import main\n"
-        "with contextlib.suppress(locale.Error): locale.setlocale(locale.LC_ALL, '')\n"
-        "main()"
-    )
 
-    def labctl(*words):
-        command = [sys.executable, "-c", start, *map(str, words)]
+    def labctl(*commands):
+        command = [sys.executable, "-c", IN_TURN, json.dumps(commands, default=str)]
         pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "encoding": "cp1252"}
         return subprocess.Popen(command, cwd=folder, env=os.environ | german, **pipes)
-
-    def done(*words):
-        out, err = (process := labctl(*words)).communicate()
-        assert process.returncode == 0, err
-        return out
 
     campaign = '[detector]\r\nname = "Détecteur µ"\r\n[sweep]\r\nmu = [0.5, 1, 2]\r\n'
     (folder / "campagne.toml").write_bytes(campaign.encode("cp1252"))
     run = folder / "février.h5"
-    with labctl("run", "campagne.toml", "--out", run, "--set", "simulation.speed=100") as first:
+    with labctl(["run", "campagne.toml", "--out", run, "--set", "simulation.speed=100"]) as first:
         assert any("point 1/3 stored" in line for line in first.stderr)
         first.send_signal(signal.SIGTERM)
         first.communicate()
     assert first.returncode
-    assert "Détecteur µ" in done("resume", run)
-    assert json.loads(done("replay", run, "--json"))["agrees"]
-    assert "résultats.csv" in done("export", run, "--out", "résultats.csv")
-    assert fit(folder / "résultats.csv").to_json() == fit(run).to_json()
+    rest = ["resume", run], ["replay", run, "--json"], ["export", run, "--out", "résultats.csv"]
+    out, err = (second := labctl(*rest)).communicate()
+    assert second.returncode == 0, err
+    resumed, replayed, exported, _ = out.split("\0")
+    assert "Détecteur µ" in resumed
+    assert "Détecteur µ" in run.with_suffix(".html").read_text(encoding="utf-8")
+    assert json.loads(replayed)["agrees"]
+    assert "résultats.csv" in exported
+    assert fit(folder / "résultats.csv", replicas=0).to_json() == fit(run, replicas=0).to_json()

@@ -83,7 +83,7 @@ def test_pixels_in_time_tags_are_counted_pulse_by_pulse(form, centres_ps):
     assert (list(run.points[0].clicks), run.counts().pixels) == (exact(clicked), 3)
 
 
-def test_a_sweep_from_a_table_is_shown_fitted_and_reported(cli):
+def test_a_sweep_from_a_table_is_shown_fitted_and_reported(cli, no_figures):
     Path("été").mkdir()
     sweep = {mu: fired(PIXELS, mu, 200_000, seed) for seed, mu in enumerate((0.5, 1.5, 4.0))}
     rows = "".join(
