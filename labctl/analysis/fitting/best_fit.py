@@ -16,12 +16,14 @@ from labctl.analysis.fitting.likelihood import (
     free_parameters,
 )
 from labctl.analysis.fitting.minimise import minimise
-from labctl.analysis.fitting.separability import Resolution, resolve
+from labctl.analysis.fitting.separability import Resolution, covariance_root, resolve
 from labctl.detector import Array
 
 _CROSSTALK_SIGMAS = 3.5
 # Crosstalk that leaves more of the misfit than this is only standing in for something else.
 _UNEXPLAINED = 0.1
+# Freeing the crosstalk widens the errors of a sound sweep by 1.2 to 2.5 times.
+_MOST_WIDENING = 4.0
 # (width, skew) of the logarithms of the starting efficiencies. None is equal: that is a saddle.
 _SHAPES = [(0.1, 0), (0.7, 0), (1.5, 0), (0.4, -1), (0.3, 1), (1.2, -1), (1.0, 1), (0.02, 0)]
 _WORK = 1_000_000
@@ -77,10 +79,21 @@ def best_fit(data: FitData, dark_probability: float) -> tuple[BestFit, Crosstalk
     left, before = (fit.goodness.deviance - fit.goodness.dof for fit in (coupled, plain))
     explains = not coupled.goodness.rejected or left < _UNEXPLAINED * before
     significant = gain > _CROSSTALK_SIGMAS**2 and explains
-    if sigma > 0.5:
+    if sigma > 0.5 or (not significant and _mimics_shares(data, plain, coupled.free)):
         sigma = math.nan
     crosstalk = Crosstalk(value, sigma, value + 2 * sigma, significant)
     return coupled if significant else plain, crosstalk
+
+
+def _mimics_shares(data: FitData, plain: BestFit, free: Mask) -> bool:
+    """Whether crosstalk would look like other shares, as it does at a single μ."""
+    fanned, inflation = plain.resolution.fanned, plain.goodness.inflation
+    efficiencies = fanned[PIXELS]
+    # The slope of the sum of squared shares, but for a factor.
+    slope = efficiencies * efficiencies.sum() - efficiencies @ efficiencies
+    freed = covariance_root(data, fanned[None], plain.pulls[None], free, inflation)[0]
+    wide, narrow = (np.linalg.norm(slope @ root[PIXELS]) for root in (freed, plain.resolution.root))
+    return bool(wide > _MOST_WIDENING * narrow)
 
 
 def _fit(data: FitData, starts: Array, free: Mask) -> BestFit:

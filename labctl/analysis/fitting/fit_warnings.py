@@ -1,5 +1,6 @@
 """What the reader of a fit must know before quoting it."""
 
+import math
 from collections.abc import Iterator
 
 import numpy as np
@@ -46,6 +47,13 @@ def _about_the_model(fit: Fit, best: BestFit) -> Iterator[Notice]:
             "model_untested",
             "The fit has a parameter for every number in these counts, so a wrong model or "
             "crosstalk would not show. Measure at more values of μ.",
+        )
+    elif fit.pixels > 1 and math.isnan(fit.crosstalk.sigma) and not fit.crosstalk.significant:
+        yield Notice(
+            "crosstalk_untested",
+            "These counts cannot tell crosstalk from other shares. The result assumes none, and a "
+            "little would move the shares by many times their errors. Measure at values of μ that "
+            "differ by a factor of two or more, with at least two thresholds.",
         )
     if fit.crosstalk.significant:
         effect = (

@@ -300,3 +300,10 @@ def test_no_cell_of_the_samples_holds_more_than_one_value(exact):
     table = exact.sample_table()
     assert table.columns[-4:] == ["pixel 1", "pixel 2", "pixel 3", "pixel 4"]
     assert max(cell.count("±") for row in table.rows for cell in row) == 1
+
+
+def test_repeats_of_one_mu_put_no_limit_on_crosstalk():
+    fit = fit_counts(made_counts(mus=np.ones(2), crosstalk=0.002), replicas=0)
+    assert np.abs((fit.shares - SHARES) / fit.shares_sigma).max() > 10
+    assert codes(fit) == {"crosstalk_untested"}
+    assert math.isnan(fit.crosstalk.upper_limit)
