@@ -20,4 +20,6 @@ LIMITS = {
 
 def check_limit(what: str, value: float) -> None:
     if value > LIMITS[what]:
-        raise InputError(f"{value:,.0f} {what} is past labctl's limit of {LIMITS[what]:,} {what}.")
+        raise InputError(
+            f"{round(value):,} {what} is past labctl's limit of {LIMITS[what]:,} {what}."
+        )

@@ -15,6 +15,7 @@ from functools import cache
 from pathlib import Path
 
 import h5py
+import numpy as np
 
 import labctl
 
@@ -34,26 +35,28 @@ def start(path: Path) -> subprocess.Popen[str]:
 
 
 @cache
-def reference() -> tuple[labctl.Run, float, float]:
-    """An undisturbed run, with the seconds that its imports and its campaign took."""
+def reference() -> tuple[labctl.Run, list[float]]:
+    """An undisturbed run, and how long it took to its first line, and after each line."""
     with tempfile.TemporaryDirectory() as folder:
-        begun_s = time.perf_counter()
+        times_s = [time.perf_counter()]
         with start(path := Path(folder, "run.h5")) as process:
-            process.stdout.readline()
-            imported_s = time.perf_counter()
-            process.communicate()
-        return labctl.load_run(path), imported_s - begun_s, time.perf_counter() - imported_s
+            times_s += [time.perf_counter() for _ in process.stdout]
+        return labctl.load_run(path), np.diff([*times_s, time.perf_counter()]).tolist()
 
 
-def kill_and_resume(folder: Path, fraction: float, *, after_start: bool) -> str:
-    """Kill at this fraction of the campaign, or of the imports before it. Raises on any loss."""
-    (whole, imports_s, campaign_s), path = reference(), folder / "run.h5"
+def kill_and_resume(folder: Path, seed: int) -> str:
+    """Raises on any loss.
+
+    The moment is drawn within a stretch between two lines of progress. By the clock alone, most
+    kills would fall among the imports or in the final fit, where nothing is being written.
+    """
+    (whole, stretches_s), path, draw = reference(), folder / "run.h5", random.Random(seed)
+    lines = draw.choices(range(len(stretches_s)), np.minimum(stretches_s, 0.03))[0]
     with start(path) as process:
-        if after_start:
-            process.stdout.readline()
-        time.sleep(fraction * (campaign_s if after_start else imports_s))
+        said = "".join(process.stdout.readline() for _ in range(lines))
+        time.sleep(draw.random() * stretches_s[lines])
         process.kill()
-        announced = len(re.findall(r"point \d+/\d+ stored", process.stdout.read()))
+        announced = len(re.findall(r"point \d+/\d+ stored", said + process.stdout.read()))
     if not path.exists():
         assert not announced
         return "no file yet"
@@ -75,9 +78,8 @@ def kill_and_resume(folder: Path, fraction: float, *, after_start: bool) -> str:
 
 
 def trial(seed: int) -> str:
-    draw = random.Random(seed)
     with tempfile.TemporaryDirectory() as folder:
-        return kill_and_resume(Path(folder), draw.random(), after_start=draw.random() > 0.1)
+        return kill_and_resume(Path(folder), seed)
 
 
 if __name__ == "__main__":

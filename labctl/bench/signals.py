@@ -39,6 +39,15 @@ class Signals:
             self._waiting, self._deaf_until_s = None, time.monotonic() + 1
             raise Interrupted(number)
 
+    @contextmanager
+    def held(self) -> Iterator[None]:
+        before, self.hold = self.hold, True
+        try:
+            yield
+        finally:
+            self.hold = before
+        self.deliver()
+
 
 @contextmanager
 def catching_signals() -> Iterator[Signals]:

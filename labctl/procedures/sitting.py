@@ -35,6 +35,7 @@ def sit(
     if listener:  # making safe may ask the operator too
         bench.relay.listener = lambda kind, text: listener(Progress(kind, text, 0.0))
     with catching_signals() as signals:
+        writer.undisturbed = signals.held
         try:
             with left_safe(bench, signals):
                 measure(bench, writer, steps, listener)

@@ -10,8 +10,8 @@ import json
 import shutil
 import time
 import uuid
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager, suppress
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from dataclasses import replace
 from datetime import UTC, datetime
 from pathlib import Path
@@ -37,6 +37,8 @@ class RunWriter:
         self.earlier = run
         """The run as it was when this sitting began."""
         self.path, self.sitting = run.path, run.sittings + 1
+        self.undisturbed: Callable[[], AbstractContextManager[None]] = nullcontext
+        """Keeps signals out of a store, where h5py can swallow them."""
         self._sequence = run.next_sequence
         self._journal = journal.Journal(run.path, run.id)
         self._status = "complete" if run.status == "complete" else "running"
@@ -44,16 +46,18 @@ class RunWriter:
 
     def store(self, record: Record, *, sync: bool = True) -> Record:
         """Add a record. With `sync`, it is on disk when this returns."""
-        record = _stamped(record, self._sequence, self.sitting)
-        self._sequence += 1
+        with self.undisturbed():
+            return self._store(_stamped(record, self._sequence, self.sitting), sync)
+
+    def _store(self, record: Record, sync: bool) -> Record:
         try:
             self._journal.append(record, sync=sync)
         except OSError as error:
-            self._sequence -= 1
             raise MeasurementError(
                 f"{record.key} could not be stored in {self.path}: {error.strerror}. Everything "
                 "stored before it is safe. Free some space, or mend the drive."
             ) from error
+        self._sequence += 1
         worthwhile = self._journal.size >= _FOLDING_SHARE * self._folded_size
         if sync and worthwhile and time.perf_counter() >= self._fold_after_s:
             self._fold()

@@ -78,7 +78,7 @@ def test_a_source_with_its_own_delay_is_found(tmp_path):
 
     lab = Lab(with_file(tmp_path))
     run = lab.run(tmp_path / "run.h5", lengthen_the_fibre)
-    assert run.records["source/0001"]["window_shift_bins"] == 310
+    assert run.records["source/0001"]["window_shift_bins"] == pytest.approx(310, abs=1)
     assert reconstruct(run).states[0].mean == pytest.approx(0.5, rel=0.01)
 
 

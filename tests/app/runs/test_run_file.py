@@ -1,9 +1,11 @@
 import errno
+import itertools
 import json
 import lzma
 import os
 import re
 import shutil
+import signal
 import sys
 from pathlib import Path
 
@@ -254,6 +256,22 @@ def test_a_real_process_that_runs_out_of_room_loses_nothing(tmp_path):
     assert (process.returncode, 0 < announced < 5) == (1, True), errors
     assert len(load_run(tmp_path / "run.h5").points) == announced
     assert len(resume(tmp_path / "run.h5", report=False).run.points) == 5
+
+
+@pytest.mark.parametrize("call", [3, 4, 6, 9])
+def test_a_signal_in_the_middle_of_a_store_damages_nothing(tmp_path, monkeypatch, call):
+    fsync, calls = os.fsync, itertools.count()
+
+    def interrupted(descriptor):
+        if next(calls) == call:
+            signal.raise_signal(signal.SIGINT)
+        fsync(descriptor)
+
+    monkeypatch.setattr(os, "fsync", interrupted)
+    with pytest.raises(KeyboardInterrupt):
+        Lab(SHORT).run(tmp_path / "run.h5")
+    run = load_run(tmp_path / "run.h5")
+    assert (run.status, run.damaged) == ("interrupted", ())
 
 
 def test_an_open_viewer_stops_neither_a_run_nor_a_resume(tmp_path):
