@@ -23,8 +23,8 @@ def install(extra: str = "") -> None:
     print("Installing labctl into .venv ...", flush=True)
     if not any(BIN.glob("pip*")):  # on Windows it cannot be made anew while it is in use
         venv.create(VENV, with_pip=True)
-    quiet = ["--quiet", "--disable-pip-version-check"]
-    if call("python", "-m", "pip", "install", *quiet, "-e", f".[{extra}]" if extra else "."):
+    options = ["--quiet", "--disable-pip-version-check", "--no-compile"]
+    if call("python", "-m", "pip", "install", *options, "-e", f".[{extra}]" if extra else "."):
         sys.exit("pip could not install labctl; its messages are above.")
     stamp.write_text(wanted, encoding="ascii")
 

@@ -8,8 +8,8 @@ CHECKS = [
     ["ruff", "check", "."],
     ["ruff", "format", "--check", "."],
     ["mypy"],
-    ["lint-imports"],
-    ["pytest", "-q", "-n", "auto", "--maxprocesses", "4", *sys.argv[1:]],
+    ["lint-imports", "--no-logo"],
+    ["pytest", "-q", "-n", "4", "--dist", "worksteal", *sys.argv[1:]],
 ]
 
 if __name__ == "__main__":
