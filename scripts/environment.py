@@ -23,7 +23,7 @@ def install(extra: str = "") -> None:
     print("Installing labctl into .venv ...", flush=True)
     if not any(BIN.glob("pip*")):  # on Windows it cannot be made anew while it is in use
         venv.create(VENV, with_pip=True)
-    options = ["--quiet", "--disable-pip-version-check", "--no-compile"]
+    options = ["--quiet", "--disable-pip-version-check"]
     if call("python", "-m", "pip", "install", *options, "-e", f".[{extra}]" if extra else "."):
         sys.exit("pip could not install labctl; its messages are above.")
     stamp.write_text(wanted, encoding="ascii")
