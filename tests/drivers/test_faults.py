@@ -140,7 +140,9 @@ def test_a_run_that_was_not_cleared_or_not_started_gives_no_histogram(command, m
 def leave(instrument, *commands):
     """Be another program, which also leaves an error in the queue and a reply unread."""
     with instrument.link.exchange("") as wire:
-        instrument.link.write(wire, *commands, "NONSENSE", "*IDN?")
+        instrument.link.write(wire, *commands, "NONSENSE")
+        instrument.link._get_in_step(wire, 5.0)  # or the next connection may overtake this one
+        instrument.link.write(wire, "*IDN?")
     instrument.link.close()
 
 
@@ -164,8 +166,7 @@ def test_leftover_state_is_reported_and_then_mended(section, model, commands):
         instrument.prepare(1550)
         clean = instrument.state()
         leave(instrument, *commands)
-        # The emulator may still be at work on the connection that was closed.
-        assert any(len(instrument.problems()) == len(commands) for _ in range(200))
+        assert len(instrument.problems()) == len(commands)
         rig.prepare()
         assert instrument.problems() == []
         assert instrument.state().keys() == clean.keys()
