@@ -60,6 +60,8 @@ class AttenuatorSpec:
     max_db: float
     step_db: float
     has_shutter: bool
+    shutter_rest_s: float = 0.0
+    """Leave this long between any two moves of the shutter, except when making safe."""
 
 
 class Attenuator(Instrument, Protocol):

@@ -2,6 +2,7 @@
 
 import math
 import re
+from dataclasses import replace
 from typing import Annotated
 
 from pydantic import Field
@@ -9,6 +10,7 @@ from pydantic import Field
 from labctl_drivers.attenuators.scpi import ScpiAttenuator
 from labctl_drivers.context import Context
 from labctl_drivers.driver import must_be_off
+from labctl_drivers.roles import AttenuatorSpec
 from labctl_drivers.yokogawa import ModuleOptions, YokogawaModule
 
 _SHUTTER_REST_S = 4.0  # two clients warn that quicker toggling may damage it
@@ -30,6 +32,9 @@ class YokogawaAttenuator(YokogawaModule, ScpiAttenuator):
             control = f"OUTP{self.place}:POW:CONTR"
             held = must_be_off("power_control", control, "moves by itself to hold a power")
             self.requirements = [held, *self.requirements]
+
+    def spec(self) -> AttenuatorSpec:
+        return replace(super().spec(), shutter_rest_s=_SHUTTER_REST_S)
 
     def set_attenuation_db(self, attenuation_db: float) -> float:
         got_db = super().set_attenuation_db(attenuation_db)
