@@ -13,6 +13,7 @@ from functools import partial
 from labctl.bench.metering import find_range, floor_w
 from labctl.bench.settings import Settings
 from labctl.bench.tape import NotRecordedError
+from labctl.bench.undone import Undone
 from labctl.errors import InputError, SafetyError
 from labctl_drivers.clock import Clock, watched
 from labctl_drivers.errors import TransientError
@@ -274,21 +275,27 @@ class Guard:
 
         In an emergency nothing interrupts this, and nobody is waited for.
         """
+        return [undone.text for undone in self.secure(emergency=emergency)]
+
+    def secure(self, *, emergency: bool = False) -> list[Undone]:
+        """As `make_safe`, with the instrument of each failure."""
         self.forget()
-        jobs: list[tuple[bool, str, Callable[[], object]]] = [
-            (self._manual_laser, "switch the laser off", partial(self._laser.set_emitting, False)),
+        laser_off = partial(self._laser.set_emitting, False)
+        jobs: list[tuple[bool, str, str, Callable[[], object]]] = [
+            (self._manual_laser, "laser", "switch the laser off", laser_off),
             *(
-                (False, f"shut {self._names[i]}", partial(self._set_shutter, i, False))
-                for i in self._shutters
+                (False, name, f"shut {name}", partial(self._set_shutter, index, False))
+                for index, name in enumerate(self._names)
+                if index in self._shutters
             ),
-            (self._manual_bias, "ramp the bias to zero", self._unbias),
+            (self._manual_bias, "bias", "ramp the bias to zero", self._unbias),
         ]
         failures = []
-        for manual, what, job in sorted(jobs, key=lambda job: job[0]):  # people are slowest
+        for manual, name, what, job in sorted(jobs, key=lambda job: job[0]):  # people are slowest
             if manual and emergency:
-                failures.append(f"{what} (it is worked by hand)")
+                failures.append(Undone(f"{what} (it is worked by hand)", name, by_hand=True))
             elif error := _persist(job, 1 if manual else _TRIES_TO_MAKE_SAFE, emergency):
-                failures.append(f"{what} ({error})")
+                failures.append(Undone(f"{what} ({error})", name, by_hand=manual))
         if self._bias_ua != 0 and not self._manual_bias:  # a jump is better than no zero at all
             _persist(partial(self._bias.set_output_on, False), 1, emergency)
         # A filter in motion may let more light by, so it moves only once the bias is down.
@@ -296,7 +303,8 @@ class Guard:
             if index not in self._shutters and self._bias_ua == 0:
                 close = partial(self._set_dial, index, math.inf)
                 if error := _persist(close, _TRIES_TO_MAKE_SAFE, emergency):
-                    failures.append(f"turn {self._names[index]} to its maximum ({error})")
+                    name = self._names[index]
+                    failures.append(Undone(f"turn {name} to its maximum ({error})", name, False))
         return failures
 
     def hazards(self) -> dict[str, bool | None]:

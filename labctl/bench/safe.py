@@ -7,7 +7,19 @@ from labctl.bench import open_notes
 from labctl.bench.bench import Bench
 from labctl.bench.signals import Signals
 from labctl.bench.unattended import unattended
+from labctl.bench.undone import Undone
 from labctl.errors import SafetyError
+
+__all__ = ["Undone", "left_safe", "left_undone", "unsafe_text"]
+
+_UNDONE = "labctl_left_undone"  # an attribute, since the error may be of any class
+
+
+def left_undone(error: BaseException) -> tuple[Undone, ...]:
+    """What the clean-up after `error`, or after an error that led to it, could not do."""
+    own: tuple[Undone, ...] = getattr(error, _UNDONE, ())
+    earlier = left_undone(error.__context__) if error.__context__ else ()
+    return (*earlier, *own)
 
 
 def unsafe_text(failures: list[str]) -> str:
@@ -23,7 +35,7 @@ def left_safe(bench: Bench, signals: Signals) -> Iterator[None]:
         if failures := bench.guard.make_safe():
             raise SafetyError(f"The bench did not obey: labctl could not {failures[0]}.")
 
-    with unattended(bench, signals) as left_undone:
+    with unattended(bench, signals) as for_the_note:
         try:
             try:
                 make_safe()
@@ -36,7 +48,9 @@ def left_safe(bench: Bench, signals: Signals) -> Iterator[None]:
                 raise
         except BaseException as error:
             signals.hold = True
-            if failures := bench.guard.make_safe(emergency=True):
-                left_undone += failures
+            if undone := bench.guard.secure(emergency=True):
+                failures = [each.text for each in undone]
+                for_the_note += failures
+                setattr(error, _UNDONE, tuple(undone))
                 error.add_note(unsafe_text(failures))
             raise

@@ -7,6 +7,7 @@ from types import SimpleNamespace
 import pytest
 
 from labctl.bench.bench import Bench
+from labctl.bench.safe import Undone, left_undone
 from labctl.bench.signals import Interrupted, catching_signals, console_handler
 from labctl.campaign.sitting import sit
 from labctl.campaign.steps import steps_of
@@ -121,6 +122,7 @@ def test_further_interrupts_and_a_failing_laser_do_not_stop_the_clean_up():
     with pytest.raises(KeyboardInterrupt) as stop:
         campaign(lab)
     assert "switch the laser off (no answer)" in stop.value.__notes__[0]
+    assert left_undone(stop.value) == (Undone("switch the laser off (no answer)", "laser", False),)
     assert lab.world.bias_ua == 0
     assert not any(blade.shutter_open for blade in lab.world.filters)
 
