@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import labctl
+from labctl.measurements.thresholds import procedure as thresholds
 from tests.app.helpers import PAPER
 from tests.app.samples import RELEASE_0_2, unpacked
 
@@ -55,6 +56,15 @@ def test_a_killed_run_replays_resumes_and_replays_again(tmp_path):
     assert "checks/split3" in result.run.records
     assert result.fit.efficiencies == pytest.approx([0.2, 0.5], abs=0.01)
     assert labctl.replay(path).differences == ()
+
+
+def test_replay_follows_a_record_of_that_release_which_cannot_answer(tmp_path, monkeypatch):
+    monkeypatch.setattr(
+        thresholds, "dwell_s", lambda settings: 0.05
+    )  # a longer look at the windows
+    replayed = labctl.replay(unpacked("killed.h5", tmp_path))
+    assert replayed.agrees
+    assert "thresholds/windows1" in replayed.followed
 
 
 def test_a_series_opens_and_resumes(tmp_path):
