@@ -5,9 +5,9 @@ sector would cost many records, and the HDF5 library can loop for ever on a dama
 """
 
 import io
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from pathlib import Path
+from pathlib import Path, PurePosixPath
 from typing import Any
 
 import h5py
@@ -15,7 +15,7 @@ import numpy as np
 
 from labctl.disk import patiently
 from labctl.errors import InputError
-from labctl.runs.record import META, Record
+from labctl.runs.record import META, Axes, Record, clean_text
 
 FORMAT = "labctl-run"
 FORMAT_VERSION = 1
@@ -25,7 +25,7 @@ _LONGEST_ATTRIBUTE = 10_000  # characters; HDF5 allows 64 kB
 _UNITS = {"w": "W", "v": "V", "ua": "uA", "db": "dB", "hz": "Hz", "cps": "1/s", "deg": "degree"}
 _UNITS |= {unit: unit for unit in ("s", "ns", "ps", "nm")}
 # What h5py raises on damaged bytes depends on which bytes they are.
-_DAMAGE = (OSError, KeyError, ValueError, TypeError, RuntimeError, OverflowError, MemoryError)
+DAMAGE = (OSError, KeyError, ValueError, TypeError, RuntimeError, OverflowError, MemoryError)
 
 
 @contextmanager
@@ -40,7 +40,7 @@ def reading(path: Path) -> Iterator[h5py.File]:
         try:
             file = h5py.File(stream, "r")
             marks = plain_value(file.attrs.get("format")), int(file.attrs.get("format_version", 0))
-        except _DAMAGE as error:
+        except DAMAGE as error:
             raise InputError(
                 f"{path} is not a run file, or has been cut off or damaged: it does not open as "
                 "HDF5. Give the .h5 file that `labctl run` or `labctl import` wrote."
@@ -58,7 +58,7 @@ def reading(path: Path) -> Iterator[h5py.File]:
 
 def write_record(file: h5py.File, record: Record) -> None:
     path = f"spoilt/{record.sequence:06d}" if record.spoilt else record.key
-    if path in file:  # its damaged predecessor stays as evidence
+    if not _is_free(file, path):  # a damaged predecessor stays as evidence
         path = f"retaken/{record.sequence:06d}"
     group = file.create_group(path)
     values = {name: getattr(record, name) for name in META} | {"checksum": record.checksum()}
@@ -73,12 +73,29 @@ def write_record(file: h5py.File, record: Record) -> None:
             group[name] = fixed_text(value)
         else:
             group.attrs[name] = fixed_text(value) if isinstance(value, str) else value
-    for name, axes in record.axes.items():
-        for dimension, axis in zip(arrays[name].dims, axes, strict=True):
-            dimension.label = axis
-            if axis in arrays:
-                arrays[axis].make_scale(axis)
-                dimension.attach_scale(arrays[axis])
+    _label_axes(arrays, record.axes)
+
+
+def _is_free(file: h5py.File, path: str) -> bool:
+    """Whether a group can be made there: nothing has its name, and no array is in the way."""
+    for folder in reversed(PurePosixPath(path).parents[:-1]):
+        if file.get(str(folder), getclass=True) is h5py.Dataset:
+            return False
+    return path not in file
+
+
+def _label_axes(arrays: Mapping[str, h5py.Dataset], axes: Axes) -> None:
+    """Label each dimension, and attach the array of that name as its scale."""
+    # Release 0.2 let anything into a journal as a label.
+    labels = {name: [clean_text(str(axis)) for axis in names] for name, names in axes.items()}
+    scales = arrays.keys() & {label for names in labels.values() for label in names}
+    for name in sorted(scales):
+        arrays[name].make_scale(name)
+    for name, names in labels.items():
+        for dimension, label in zip(arrays[name].dims, names, strict=True):
+            dimension.label = label
+            if label in scales and name not in scales:  # HDF5 gives no scale to a scale
+                dimension.attach_scale(arrays[label])
 
 
 def fixed_text(text: str) -> Any:
@@ -96,18 +113,18 @@ def read_records(group: h5py.Group, path: str = "") -> Iterator[Record | str]:
     try:
         if "checksum" in group.attrs:
             yield _read_record(group)
-    except _DAMAGE:
+    except DAMAGE:
         yield path
     try:
         names = list(group)
-    except _DAMAGE:
+    except DAMAGE:
         yield path
         return
     for name in names:
         try:
             if group.get(name, getclass=True) is h5py.Group:
                 yield from read_records(group[name], f"{path}/{name}".lstrip("/"))
-        except _DAMAGE:
+        except DAMAGE:
             yield path if "/" in path else f"{path}/{name!s}".lstrip("/")
 
 

@@ -3,7 +3,7 @@
 import hashlib
 import json
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -14,6 +14,8 @@ from labctl.errors import InputError
 META = ("key", "sequence", "sitting", "time_utc", "spoilt")
 _RESERVED = {*META, "checksum", "tape"}
 _NAME = re.compile(r"[A-Za-z0-9_][A-Za-z0-9_.+=-]*")
+_LONGEST_NAME = 10_000  # an HDF5 attribute has 64 kB for its name and its value together
+_MOST_DIMENSIONS = 32  # HDF5's limit
 
 _SHOWN_NUMBERS, _SHOWN_CHARACTERS = 8, 200
 Axes = Mapping[str, tuple[str, ...]]
@@ -62,10 +64,27 @@ def storable(data: Mapping[str, Any]) -> dict[str, Any]:
     """Values in the few forms that come back from a file bit for bit."""
     result = {}
     for name, value in data.items():
-        if name in _RESERVED or not _NAME.fullmatch(name):
-            raise InputError(f"{name!r} cannot name a stored value. Choose another plain name.")
+        if not _is_text(name) or name in _RESERVED or not _NAME.fullmatch(name):
+            raise InputError(f"{name!r:.60} cannot name a stored value. Choose another plain name.")
         result[name] = clean_text(value) if isinstance(value, str) else _numeric(name, value)
     return result
+
+
+def check_axes(data: Mapping[str, Any], axes: Axes) -> None:
+    """`data` is what `storable` gave."""
+    for name, names in axes.items():
+        if not (isinstance(names, Sequence) and all(map(_is_text, names))):
+            raise InputError(f'The axes of {name} must be a tuple of texts, such as ("time_s",).')
+        dimensions = np.ndim(data.get(name))
+        if not dimensions or dimensions != len(names):
+            raise InputError(
+                f"{name} has {dimensions} dimensions, so it cannot have the axes {names!r}. Give "
+                'an array, and a tuple with one name for each dimension, such as ("time_s",).'
+            )
+
+
+def _is_text(name: object) -> bool:
+    return isinstance(name, str) and len(name) <= _LONGEST_NAME and name == clean_text(name)
 
 
 def clean_text(text: str) -> str:
@@ -74,11 +93,22 @@ def clean_text(text: str) -> str:
 
 
 def _numeric(name: str, value: Any) -> Any:
-    array = np.asarray(value)
+    if np.ma.is_masked(value):
+        raise InputError(f"The mask of {name} cannot be stored. Give `{name}.filled(np.nan)`.")
+    try:
+        array = np.asarray(value)
+    except ValueError:
+        raise InputError(
+            f"{name} cannot be stored, since its rows differ in length. Give each its own name."
+        ) from None
     if array.dtype.kind not in "biuf":
         raise InputError(f"{name} cannot be stored: give a number, a text or an array of numbers.")
+    if array.ndim > _MOST_DIMENSIONS:
+        raise InputError(f"{name} cannot be stored: give at most {_MOST_DIMENSIONS} dimensions.")
     if not array.ndim:
-        return array.item()
+        return float(array) if array.dtype.kind == "f" else array.item()
+    if array.dtype.kind == "u" and int(array.max(initial=0)) > np.iinfo(np.int64).max:
+        raise InputError(f"{name} is too large for signed 64-bit integers. Give it as floats.")
     return np.ascontiguousarray(array, dtype="<f8" if array.dtype.kind == "f" else "<i8")
 
 

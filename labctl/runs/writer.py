@@ -23,7 +23,7 @@ from labctl.disk import patiently, replacing, write_bytes
 from labctl.errors import InputError, MeasurementError
 from labctl.runs import journal, layout
 from labctl.runs.lock import writing
-from labctl.runs.record import Record, check_key, clean_text, storable
+from labctl.runs.record import Record, check_axes, check_key, clean_text, storable
 from labctl.runs.run import Run, read_run
 from labctl.version import __version__
 
@@ -166,9 +166,7 @@ def _sitting(path: Path) -> Iterator[RunWriter]:
 def _stamped(record: Record, sequence: int, sitting: int) -> Record:
     check_key(record.key)
     data = storable(record.data)
-    for name, axes in record.axes.items():
-        if getattr(data.get(name), "ndim", 0) != len(axes):
-            raise InputError(f"{name} in {record.key} is not an array with the axes {axes}.")
+    check_axes(data, record.axes)
     return replace(
         record,
         data=data,

@@ -9,7 +9,7 @@ from labctl.bench.bench import Bench
 from labctl.bench.frozen import FrozenError, unfrozen
 from labctl.bench.tape import NotRecordedError
 from labctl.errors import DetectorError, InputError, LabctlError, MeasurementError
-from labctl.runs.record import Axes, Record, check_key, storable
+from labctl.runs.record import Axes, Record, check_axes, check_key, storable
 from labctl.runs.writer import RunWriter
 from labctl.session.light import Light, Setting
 from labctl.session.photometer import METER_AXES
@@ -82,10 +82,13 @@ class Session:
     def keep(self, values: Mapping[str, Any], axes: Axes | None = None) -> None:
         """Add values to the record being measured. They are kept even if it then fails.
 
-        `axes` names the dimensions of arrays: `{"counts": ("time_ps",)}`.
+        `axes` names the dimensions of arrays: `{"counts": ("time_ps",)}`. What a run file cannot
+        hold is refused here, and nothing of that call is kept.
         """
-        self._data |= storable(values)
-        self._axes |= {name: names for name, names in (axes or {}).items() if name in values}
+        data = self._data | storable(values)
+        named = self._axes | {name: names for name, names in (axes or {}).items() if name in values}
+        check_axes(data, named)
+        self._data, self._axes = data, named
 
     def illuminate(
         self,
