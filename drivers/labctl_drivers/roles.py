@@ -27,6 +27,10 @@ class Identity:
 
 
 class Instrument(Protocol):
+    """It may also have `cautions() -> list[str]`: what its owner should know, a sentence each,
+    though it does not stop a measurement. That changes nothing either.
+    """
+
     def identity(self) -> Identity: ...
 
     def state(self) -> State:
@@ -150,7 +154,12 @@ class TimeTagger(Instrument, Protocol):
 
 
 class BiasSource(Instrument, Protocol):
-    """One that may clear a latch unasked has the attribute `may_reset_latches = True`."""
+    """One that may clear a latch unasked has the attribute `may_reset_latches = True`.
+
+    Two more methods are optional, and change nothing. `hazards() -> list[str]` gives a sentence
+    for each reason why current may flow at a level of zero. `other_channels_ua() ->
+    dict[Identity, float]` gives the other channels of its box that carry a current.
+    """
 
     def set_current_ua(self, current_ua: float) -> float:
         """One jump; the caller makes the ramp. Works unprepared too, so as to reach zero."""

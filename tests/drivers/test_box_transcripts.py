@@ -1,5 +1,6 @@
 """Literal conversations. Each says where its lines come from."""
 
+import json
 import math
 from contextlib import contextmanager
 from unittest.mock import patch
@@ -225,13 +226,28 @@ def test_a_websq_is_not_enabled_if_that_would_bias_another_channel(context):
         bias.set_output_on(True)
 
 
+def temperatures(*stamps):
+    log = {"T": [2.5] * len(stamps), "T2": [40] * len(stamps), "x": stamps}
+    reply = json.dumps({"label": "temperature_long_memory", "value": log})
+    return b'{"request": "TemperatureHistory"}', reply.encode() + b"\x17"
+
+
+def test_one_pause_in_a_websqs_log_does_not_excuse_the_next(context):
+    stamps = [f"01-Jan-25 {time}.00" for time in ("06:00:00", "06:00:05", "06:00:10", "12:00:10")]
+    lines = [labels("[0, 0, 0]"), temperatures(*stamps[:3]), *[temperatures(*stamps)] * 2]
+    with websq(context, "thermometer", lines) as thermometer:
+        assert thermometer.read_temperature_k() == 2.5
+        context.clock.sleep(60)
+        with pytest.raises(InstrumentError, match="logged no temperature since"):
+            thermometer.read_temperature_k()
+
+
 def test_a_websqs_log_that_has_stopped_is_not_believed(context):
-    log = (
-        b'{"request": "TemperatureHistory"}',
-        b'{"label": "temperature_long_memory", "value": {"T": [2.6, 2.5], "T2": [41, 40], '
-        b'"x": ["31-Dec-24 23:59:40.50", "01-Jan-25 00:00:10.50"]}}\x17',
-    )
-    with websq(context, "thermometer", [labels("[0, 0, 0]"), *[log] * 4]) as thermometer:
+    first = temperatures("31-Dec-24 23:59:10.50", "31-Dec-24 23:59:40.50")
+    log = temperatures("31-Dec-24 23:59:40.50", "01-Jan-25 00:00:10.50")
+    with websq(
+        context, "thermometer", [labels("[0, 0, 0]"), log, first, *[log] * 3]
+    ) as thermometer:
         assert thermometer.state() == {"log_interval_s": 30}
         assert thermometer.read_temperature_k() == 2.5
         context.clock.sleep(60)

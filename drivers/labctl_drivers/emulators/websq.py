@@ -1,6 +1,7 @@
-"""A Single Quantum driver with four channels: the detector is on the second, others on the rest."""
+"""A Single Quantum Atlas with four channels: the detector is on the second, others on the rest."""
 
 import json
+import math
 from datetime import datetime, timedelta
 from typing import Any
 
@@ -8,7 +9,8 @@ from labctl_drivers.emulators.device import Device, Stage
 
 CHANNEL = 2
 _MOST_UA = 90.9
-_LOG_INTERVAL_S, _LOG_ENTRIES = 5.0, 20  # the real log has 200, at an unknown interval
+_LOG_ENTRIES = 20  # the real log has 200
+_SWEEP_UA = 30.0  # where the maker's client ends a scan, unless told otherwise
 _SWITCHED_ON = datetime(2025, 1, 1, 12)
 
 
@@ -29,6 +31,10 @@ class WebSq(Device):
             "IVScanEnable": False,
             "StartAutoIV": False,
         }
+        self.log_interval_s = 5.0  # no source gives it
+        self.log_stopped_at_s = math.inf
+        self.nonsense = ""
+        """Sent in the middle of each description of the labels. The maker's client skips it."""
         detectors = len(self.world.simulation.detector_couplings)
         self._ours = slice(CHANNEL - 1, CHANNEL - 1 + detectors)
         self.values["BiasCurrent"][self._ours] = [0.0] * detectors
@@ -57,7 +63,8 @@ class WebSq(Device):
             asked = None
         match asked:
             case {"request": "labelProps"}:
-                described = (_news(label, {"value": v}) for label, v in self.values.items())
+                described = [_news(label, {"value": v}) for label, v in self.values.items()]
+                described[1] = self.nonsense + described[1]
                 return self.reply_end.join(described)
             case {"request": "TemperatureHistory"}:
                 return _news("temperature_long_memory", self._log())
@@ -69,6 +76,10 @@ class WebSq(Device):
                 return self._set(message, "BiasCurrent", levels_ua)
             case {"command": "DetectorEnable", "value": bool(enabled)}:
                 return self._set(message, "DetectorEnable", enabled)
+            case {"command": "IVScanEnable", "value": bool(running)}:
+                return self._set(message, "IVScanEnable", running)
+            case {"command": "AutoCaliBiasCurrents", "value": True}:
+                return self._set(message, "StartAutoIV", True)
         return _news("Error", "Command not understood")
 
     def _set(self, message: str, label: str, value: object) -> str | None:
@@ -76,12 +87,14 @@ class WebSq(Device):
             return None
         self.values[label] = value
         levels_ua = self.values["BiasCurrent"][self._ours]
+        if self.values["IVScanEnable"] or self.values["StartAutoIV"]:
+            levels_ua = [_SWEEP_UA] * len(levels_ua)  # the worst moment of a sweep, held
         self.world.set_biases_ua([self.values["DetectorEnable"] * ua for ua in levels_ua])
         return _news(label, value)
 
     def _log(self) -> dict[str, object]:
-        last = int(self.stage.now_s() / _LOG_INTERVAL_S)
-        times_s = [entry * _LOG_INTERVAL_S for entry in range(last - _LOG_ENTRIES + 1, last + 1)]
+        last = int(min(self.stage.now_s(), self.log_stopped_at_s) / self.log_interval_s)
+        times_s = [n * self.log_interval_s for n in range(last - _LOG_ENTRIES + 1, last + 1)]
         stamps = [_SWITCHED_ON + timedelta(seconds=time_s) for time_s in times_s]
         steady = {"T2": 40.0, "V_avrg": 0.0, "BoardTemp1": 35.0, "BoardTemp2": 36.0}
         return {

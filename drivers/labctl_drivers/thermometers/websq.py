@@ -1,62 +1,106 @@
 """The cold stage of a Single Quantum cryostat, from the log that its WebSQ keeps."""
 
+import math
 import re
+from dataclasses import dataclass
+from itertools import pairwise
+from statistics import median_low
 from typing import Any
 
 from labctl_drivers.context import Context
 from labctl_drivers.errors import InstrumentError, TransientError
+from labctl_drivers.options import Positive
 from labctl_drivers.roles import Identity, State
 from labctl_drivers.transports.websq import WebSqOptions, are_numbers, open_websq
 
 _DAY_S = 86_400
-_MISSED_ENTRIES = 3
-_GRACE_S = 10.0
+# A log has stopped once it is later than so many of its intervals, and this long.
+_MISSED_ENTRIES, _GRACE_S = 3, 10.0
+_LOOK_EVERY_S = 1.0
+
+
+@dataclass(frozen=True)
+class _Entry:
+    temperature_k: float
+    stamp: str
+    interval_s: float
+    """The median gap in the log, so that one pause in it does not count."""
 
 
 class WebSqThermometer:
-    """A reading is the log's last entry, so it is up to `log_interval_s` old."""
+    """A reading is the log's last entry, so it is up to `log_interval_s` old.
 
-    Options = WebSqOptions
+    The box's clock may be set to anything. An entry is therefore known to be recent only if it
+    was not there a short while ago, and the first reading waits for a new one.
+    """
 
-    def __init__(self, options: WebSqOptions, context: Context) -> None:
+    class Options(WebSqOptions):
+        max_interval_s: Positive = 120.0
+        """A slower log is refused. The stage could be warm, and biased, for that long."""
+
+    def __init__(self, options: Options, context: Context) -> None:
         self._link, self._clock = open_websq(options, context), context.clock
-        self._newest, self._newest_since_s = "", 0.0
-        self._link.settings()
+        self._max_interval_s = options.max_interval_s
+        # The last entry was logged between these two times of our own clock.
+        self._logged_after_s = self._first_seen_s = -math.inf
+        self._stamp, self._looked_at_s = "", -math.inf
+        self._link.first_contact()
 
     def identity(self) -> Identity:
         return self._link.identity()
 
     def state(self) -> State:
-        return {"log_interval_s": round(self._last_entry()[2])}
+        return {"log_interval_s": round(self._last_entry().interval_s)}
 
     def problems(self) -> list[str]:
+        """Raises if the log cannot be relied on, since no campaign could set that right."""
+        self.read_temperature_k()
         return []
 
     def prepare(self, wavelength_nm: float) -> None:
         """Nothing is set."""
 
     def read_temperature_k(self) -> float:
-        temperature_k, stamp, interval_s = self._last_entry()
-        if stamp != self._newest:
-            self._newest, self._newest_since_s = stamp, self._clock.now_s()
-        # By our own clock, since the box's may be set to anything.
-        if self._clock.now_s() - self._newest_since_s > _MISSED_ENTRIES * interval_s + _GRACE_S:
+        while (entry := self._recent_entry()) is None:
+            self._clock.sleep(_LOOK_EVERY_S)  # without the link, which the bias shares
+        if entry.temperature_k <= 0:
             raise InstrumentError(
-                f"{self._link.name} has logged no temperature since {stamp}. Restart it."
+                f"{self._link.name} reads {entry.temperature_k:g} K. Check its cable to the "
+                "cryostat."
             )
-        if temperature_k <= 0:
-            raise InstrumentError(
-                f"{self._link.name} reads {temperature_k:g} K. Check its cable to the cryostat."
-            )
-        return temperature_k
+        return entry.temperature_k
 
-    def _last_entry(self) -> tuple[float, str, float]:
-        """The temperature, its time stamp, and the time since the entry before."""
+    def _recent_entry(self) -> _Entry | None:
+        """None while it is not yet known whether the log is running."""
+        with self._link.lock:
+            asked_at_s = self._clock.now_s()
+            entry = self._last_entry()
+            now_s = self._clock.now_s()
+            if entry.stamp != self._stamp:
+                self._stamp = entry.stamp
+                self._logged_after_s, self._first_seen_s = self._looked_at_s, now_s
+            self._looked_at_s = asked_at_s
+            greatest_age_s, least_age_s = now_s - self._logged_after_s, now_s - self._first_seen_s
+        if entry.interval_s > self._max_interval_s:
+            raise InstrumentError(
+                f"{self._link.name} logs its temperature only every {entry.interval_s:.0f} s. Use "
+                "another thermometer, or raise max_interval_s if the detector can be left biased "
+                "for so long while it warms."
+            )
+        allowed_s = _MISSED_ENTRIES * entry.interval_s + _GRACE_S
+        if least_age_s > allowed_s:
+            raise InstrumentError(
+                f"{self._link.name} has logged no temperature since {entry.stamp}. Restart it."
+            )
+        return entry if greatest_age_s <= allowed_s else None
+
+    def _last_entry(self) -> _Entry:
         match log := self._link.temperature_log():
-            case {"T": [*_, kelvin], "x": [*_, before, last]} if are_numbers([kelvin]):
-                then_s, now_s = _time_of_day_s(before), _time_of_day_s(last)
-                if then_s is not None and now_s is not None:
-                    return float(kelvin), last, (now_s - then_s) % _DAY_S
+            case {"T": [*_, kelvin], "x": [*earlier, last]} if are_numbers([kelvin]):
+                times_s = [t for t in map(_time_of_day_s, [*earlier, last]) if t is not None]
+                gaps_s = [(later - sooner) % _DAY_S for sooner, later in pairwise(times_s)]
+                if gaps_s:
+                    return _Entry(float(kelvin), str(last), median_low(gaps_s))
         raise TransientError(
             f"{self._link.name} has no temperature in its log: {str(log)[:120]}. If it has just "
             "been started, wait a few minutes."

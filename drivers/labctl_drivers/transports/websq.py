@@ -1,4 +1,4 @@
-"""Single Quantum's WebSQ: JSON over TCP, as the maker's WebSQControl.py speaks it.
+"""The WebSQ of Single Quantum's Atlas: JSON over TCP, as the maker's WebSQControl.py speaks it.
 
 Requests have no terminator. Each reply ends in 0x17, and news from other users comes unasked.
 """
@@ -8,13 +8,14 @@ import math
 import re
 import socket
 import time
-from collections.abc import Mapping
-from contextlib import suppress
+from collections.abc import Iterator, Mapping
+from contextlib import closing, suppress
 from typing import Any
 
 from pydantic import field_validator
 
 from labctl_drivers.context import Context
+from labctl_drivers.errors import InstrumentError, TransientError
 from labctl_drivers.options import LinkOptions
 from labctl_drivers.roles import Identity
 from labctl_drivers.transports.link import GarbledError, Link
@@ -24,6 +25,11 @@ _ADDRESS = re.compile(r"TCPIP\d*::([\w.-]+)::(\d{1,5})::SOCKET", re.IGNORECASE)
 _END = b"\x17"
 _LONGEST_REPLY = 10_000_000  # the maker's buffer
 _SETTINGS = ("NumberOfDetectors", "BiasCurrent", "DetectorEnable")
+_ATLAS_ONLY = "labctl drives the WebSQ of an Atlas, but not that of a Retina."
+_WEB_SERVER_S = 1.0  # short, since the box has already had its time to answer
+
+UNREADABLE = object()
+"""The value of a label whose last message did not parse."""
 
 
 class WebSqOptions(LinkOptions):
@@ -31,7 +37,10 @@ class WebSqOptions(LinkOptions):
     @classmethod
     def _is_a_socket(cls, address: str) -> str:
         if not (found := _ADDRESS.fullmatch(address)) or int(found[2]) > 65_535:
-            raise ValueError("a WebSQ's address is like TCPIP0::192.168.1.1::12000::SOCKET")
+            raise ValueError(
+                "an Atlas's address is like TCPIP0::192.168.1.1::12000::SOCKET, and labctl cannot "
+                "drive a Retina"
+            )
         return address
 
 
@@ -63,6 +72,11 @@ class JsonWire:
         reply, _, self._received = self._received.partition(_END)
         return reply
 
+    def read_bytes(self, count: int, timeout_s: float) -> bytes:
+        """At most so many, of a reply that has no terminator."""
+        self._socket.settimeout(timeout_s)
+        return self._socket.recv(count)
+
     def close(self) -> None:
         self._socket.close()
 
@@ -73,10 +87,31 @@ class WebSqLink(Link[JsonWire]):
         self.complaint = ""
         """The box's last error message, which may be meant for another user."""
         self._labels: dict[str, Any] = {}
+        self._skipped = ""
 
     def identity(self) -> Identity:
         """It tells no serial number."""
         return Identity("Single Quantum", "WebSQ", f"at {self.address}")
+
+    def first_contact(self) -> dict[str, Any]:
+        """As `settings`. A Retina's software is also called WebSQ, so a failure tells of that."""
+        try:
+            return self.settings()
+        except TransientError as error:
+            if self._is_a_web_server():
+                raise InstrumentError(
+                    f"{self.name} answers as a web server, as a Retina does. {_ATLAS_ONLY} For an "
+                    'Atlas, give port 12000. For a Retina, set the bias by hand: driver = "manual".'
+                ) from None
+            raise TransientError(f"{error} Note that {_ATLAS_ONLY}") from error
+
+    def _is_a_web_server(self) -> bool:
+        with self.lock:
+            self.close()  # a small server may talk to one client at a time
+            with suppress(OSError), closing(self._connect()) as wire:
+                wire.write(b"GET /api HTTP/1.0\r\n\r\n")
+                return wire.read_bytes(5, min(self.timeout_s, _WEB_SERVER_S)) == b"HTTP/"
+        return False
 
     def settings(self, after: Mapping[str, object] | None = None) -> dict[str, Any]:
         """Send the command `after`, and give the value of every label. The bias is fresh."""
@@ -109,22 +144,23 @@ class WebSqLink(Link[JsonWire]):
                 self._take(wire.read_line(0.0))
         for message in messages:
             wire.write(json.dumps(message).encode())
-        missing = set(labels)
-        while missing:
-            if (left_s := end_s - time.monotonic()) <= 0:
-                raise TimeoutError
-            missing -= self._take(wire.read_line(left_s))
+        missing, self._skipped = set(labels), ""
+        with suppress(TimeoutError):
+            while missing and (left_s := end_s - time.monotonic()) > 0:
+                missing -= self._take(wire.read_line(left_s))
+        if missing:
+            raise GarbledError(self._skipped) if self._skipped else TimeoutError
 
     def _take(self, reply: bytes) -> set[str]:
         """Note a reply's objects, and return the labels that it describes in full."""
-        text, described = reply.decode("utf-8", "replace").strip(), set()
-        while text:
-            try:
-                message, end = json.JSONDecoder().raw_decode(text)
-            except ValueError:
-                raise GarbledError(text) from None
-            text = text[end:].strip()
+        described = set()
+        for message in _messages(reply.decode("utf-8", "replace")):
             match message:
+                case str(skipped):
+                    self._skipped = skipped
+                    # An older value of its label must not pass for the present one.
+                    for label in re.findall(r'"label"\W+(\w+)"', skipped):
+                        self._labels[label] = {"value": UNREADABLE}
                 case {"label": str(label), "value": dict(properties)}:
                     self._labels[label] = properties
                     described.add(label)
@@ -133,6 +169,18 @@ class WebSqLink(Link[JsonWire]):
                 case {"label": str(label), "value": value} if label in self._labels:
                     self._labels[label]["value"] = value
         return described
+
+
+def _messages(text: str) -> Iterator[Any]:
+    """Each object of a reply. What does not parse comes as text, which the maker's client skips."""
+    while text := text.strip():
+        try:
+            message, end = json.JSONDecoder().raw_decode(text)
+        except (ValueError, RecursionError):
+            end = text.index("}{") + 1 if "}{" in text else len(text)
+            message = text[:end]
+        yield message
+        text = text[end:]
 
 
 def open_websq(options: WebSqOptions, context: Context) -> WebSqLink:
