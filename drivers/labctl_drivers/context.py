@@ -23,3 +23,7 @@ class Context:
     """Open connections by address, so that the modules of a frame share one."""
     tap: Callable[[Callable[[], Any]], Any] = lambda open_: open_()
     """Open a connection or a maker's library through this, so that it can be traced."""
+    shared_lock_folder: Path | None = None
+    """One that all users of this computer have in common. Each lock is held there too."""
+    emulated: bool = False
+    """Every emulated bench has the same serial numbers, so only its addresses tell it apart."""

@@ -78,7 +78,7 @@ def open_instrument(role: str, driver: str, options: Mapping[str, object], conte
     if not who.manual:
         # One instrument can have several addresses, and one module several slots.
         name = f"{who.maker} {who.model} {who.serial}"
-        claim(context, f"{role} {name}", f"The {name}")
+        claim(context, f"{role} {name}", f"The {name}", shared=not context.emulated)
     return instrument
 
 

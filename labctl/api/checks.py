@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from labctl.api.light_check import LightCheck, walk
-from labctl.bench import open_notes
+from labctl.bench import left_on
 from labctl.bench.bench import Bench
 from labctl.bench.connect import check_entries, connect
 from labctl.bench.safe import unsafe_text
@@ -24,7 +24,7 @@ class InstrumentCheck:
     ok: bool
     identity: Identity | None
     problems: list[str]
-    """Why it cannot be used, or if `ok`, what a campaign will have to set or refuse."""
+    """Why it cannot be used, or if `ok`, what a campaign will set, refuse or warn of."""
 
 
 @dataclass(frozen=True)
@@ -35,6 +35,8 @@ class BenchCheck(Result):
     hazards: tuple[str, ...]
     warnings: tuple[Notice, ...]
     light: LightCheck | None = None
+    other_channels: tuple[str, ...] = ()
+    """Live channels of the bias source that no bench file or note names. `safe` ignores them."""
 
     @property
     def ok(self) -> bool:
@@ -59,10 +61,14 @@ class BenchCheck(Result):
             None: f"Check by eye whether {' or '.join(self.hazards)}.",
             False: f"NOT SAFE: {'; '.join(self.hazards)}. Run `labctl safe --bench FILE`.",
         }[self.safe]
+        safety = [(verdict,)]
+        if self.other_channels:
+            others = ", ".join(self.other_channels)
+            safety.append((f"Still biased, and left alone since they may be in use: {others}.",))
         return [
             Table("Instruments", ("", "driver", "found", "state"), rows),
             *(self.light.tables() if self.light else ()),
-            Table("Safety" + " (SIMULATED)" * (SIMULATED in self.warnings), ("",), [(verdict,)]),
+            Table("Safety" + " (SIMULATED)" * (SIMULATED in self.warnings), ("",), safety),
         ]
 
 
@@ -86,15 +92,19 @@ def check(
         raise InputError("Only --light looks at a campaign file. Add that, or leave the file out.")
     settings = load_settings(campaign, bench, overrides)
     check_entries(settings)
+    noted = left_on.look_at_notes(settings)
     with connect(settings, operator, tolerant=True) as opened:
-        before = _inspect(opened)
+        before = _inspect(opened, left_on.look(opened) + noted)
         if not light:
             return before
         if failed := [entry.name for entry in before.instruments if not entry.ok]:
             stop = f"The light path was not tried, since {', '.join(failed)} cannot be used."
             return replace(before, light=LightCheck(stops=[stop]))
+        if noted.safe is False:
+            stop = "The light path was not tried, since an earlier labctl left something on."
+            return replace(before, light=LightCheck(stops=[stop]))
         found, warnings = walk(opened)
-        after = _inspect(opened)
+        after = _inspect(opened, left_on.look(opened) + noted)
         return replace(after, light=found, warnings=(*after.warnings, *warnings))
 
 
@@ -103,41 +113,38 @@ def make_safe(
 ) -> BenchCheck:
     """Switch the laser off, shut the shutters and ramp the bias to zero, as after a kill.
 
+    The same is done to what a killed labctl noted as open, if it shares an instrument with this
+    bench. Other live channels of the bias source are only named, in `other_channels`.
     An instrument that fails does not stop the others; `safe` and `warnings` tell of it.
     """
     settings = load_settings(bench=bench, overrides=overrides)
-    with (
-        connect(settings, operator, tolerant=True) as opened,
-        catching_signals() as signals,
-        unattended(opened, signals),
-    ):
-        try:
-            failures = opened.guard.make_safe()
-        except BaseException:
-            opened.guard.make_safe(emergency=True)
-            raise
-        return _inspect(opened, failures)
+    operator = left_on.AskingOnce(operator)
+    with catching_signals() as signals:
+        noted = left_on.secure_notes(settings, operator, signals)
+        with (
+            connect(settings, operator, tolerant=True) as opened,
+            unattended(opened, signals, cautions=False),
+        ):
+            return _inspect(opened, left_on.secure(opened) + noted)
 
 
-def _inspect(bench: Bench, failures: list[str] | None = None) -> BenchCheck:
-    entries = []
-    for name, entry in bench.settings.instruments.items():
-        try:
-            found = InstrumentCheck(
-                name, entry.driver, True, bench.identities[name], bench.problems(name)
-            )
-        except Exception as error:  # a library's own, too
-            found = InstrumentCheck(name, entry.driver, False, None, [str(error) or repr(error)])
-        entries.append(found)
-    hazards = bench.guard.hazards()
-    present = [hazard for hazard, there in hazards.items() if there]
-    unknown = [hazard for hazard, there in hazards.items() if there is None]
-    warnings = [SIMULATED] * bench.settings.simulated
+def _inspect(bench: Bench, found: left_on.Findings) -> BenchCheck:
+    others = left_on.other_channels(bench, besides=found.channels)
+    entries = tuple(_try(bench, name) for name in bench.settings.instruments)
+    warnings = [SIMULATED] if bench.settings.simulated else []
     if bench.settings.simulation:
         text = "These are twins: no real instrument was touched. Name yours with --bench FILE."
         warnings.append(Notice("no_real_bench", text))
-    warnings += [Notice("not_safe", unsafe_text(failures))] if failures else []
-    safe = False if present or failures else None if unknown else True
-    if safe or (safe is None and failures is not None):  # the operator has answered for the rest
-        open_notes.forget(bench)
-    return BenchCheck(tuple(entries), safe, tuple(present or failures or unknown), tuple(warnings))
+    if found.failures:
+        warnings.append(Notice("not_safe", unsafe_text(found.failures)))
+    hazards = tuple(found.present or found.failures or found.unknown)
+    return BenchCheck(entries, found.safe, hazards, tuple(warnings), other_channels=tuple(others))
+
+
+def _try(bench: Bench, name: str) -> InstrumentCheck:
+    driver = bench.settings.instruments[name].driver
+    try:
+        problems = [*bench.problems(name), *(bench.optional(name, "cautions") or ())]
+        return InstrumentCheck(name, driver, True, bench.identities[name], problems)
+    except Exception as error:  # a library's own, too
+        return InstrumentCheck(name, driver, False, None, [str(error) or repr(error)])

@@ -98,6 +98,10 @@ class Bench:
         """What someone else has left set on an instrument. Changes nothing."""
         return list(self._instruments[name].problems())
 
+    def optional(self, name: str, method: str) -> Any:
+        """The answer to a question that a driver need not know; None if it does not."""
+        return getattr(self._instruments[name], method, lambda: None)()
+
     def prepare(self, *, laser: bool = True) -> None:
         """Set or refuse what others left behind. The bench must be safe."""
         names = self.settings.attenuators

@@ -6,6 +6,7 @@ from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
 
+from labctl.bench import shared_folder
 from labctl.bench.bench import Bench
 from labctl.bench.bench_settings import InstrumentEntry
 from labctl.bench.operator import Relay, TerminalOperator
@@ -142,7 +143,14 @@ def connect(
         yield Bench(settings, twins, world.clock, Relay(world))
         return
     relay = Relay(operator or TerminalOperator())
-    context = Context(_clock(settings), relay, home() / "locks", ExitStack())
+    context = Context(
+        _clock(settings),
+        relay,
+        home() / shared_folder.LOCKS,
+        ExitStack(),
+        shared_lock_folder=shared_folder.usable(shared_folder.LOCKS),
+        emulated=settings.simulated,
+    )
     recorder = Recorder(TRACES[-1], context) if TRACES else None
 
     def open_(name: str, entry: InstrumentEntry) -> Any:

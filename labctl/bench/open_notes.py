@@ -12,10 +12,14 @@ from datetime import datetime
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from labctl.bench import shared_folder
 from labctl.disk import home, patiently, write_text
 
 if TYPE_CHECKING:
     from labctl.bench.bench import Bench
+
+_GLANCE_S = 0.06  # outlasts another reader's glance at a lock
+_HOLD_S = 5.0  # outlasts those of several
 
 
 @contextmanager
@@ -23,18 +27,19 @@ def noted(bench: "Bench", left_undone: list[str]) -> Iterator[Path]:
     """The note goes at the block's end, unless `left_undone` then lists something."""
     import tomli_w
 
-    from labctl.runs.lock import writing
-
     settings = bench.settings
-    wanted = {"bench", "optics", "limits", *settings.instruments}
+    wanted = {"bench", "optics", "limits", "uncertainty", *settings.instruments}
     sections = settings.model_dump(mode="json", include=wanted, exclude_none=True)
-    note = _folder() / f"{_mark(bench)}-{secrets.token_hex(4)}.toml"
+    # An emulated bench endangers nothing, so other users need not hear of it.
+    shared = None if settings.simulated else shared_folder.usable(shared_folder.NOTES)
+    note = (shared or _own_folder()) / f"{_mark(bench)}-{secrets.token_hex(4)}.toml"
     note.parent.mkdir(parents=True, exist_ok=True)
-    with writing(note):
-        write_text(
+    with held(note):
+        _write(
             note,
-            f"# labctl opened it on {datetime.now():%Y-%m-%d at %H:%M}, and was killed or lost "
-            f"power. Light and bias may be on.\n{tomli_w.dumps({'format_version': 1} | sections)}",
+            f"labctl opened it on {datetime.now():%Y-%m-%d at %H:%M}, and was killed or lost "
+            "power. Light and bias may be on.",
+            tomli_w.dumps({"format_version": 1} | sections),
         )
         try:
             yield note
@@ -42,14 +47,38 @@ def noted(bench: "Bench", left_undone: list[str]) -> Iterator[Path]:
             settle(note, left_undone)
 
 
+@contextmanager
+def held(note: Path) -> Iterator[None]:
+    """While a process holds a note, its bench is in good hands."""
+    from labctl_drivers.transports.locks import lock_for_all_users
+
+    with lock_for_all_users(_lock_of(note)).acquire(timeout=_HOLD_S):
+        try:
+            yield
+        finally:
+            with suppress(OSError):
+                _lock_of(note).unlink()
+
+
+def is_held(note: Path) -> bool:
+    from labctl_drivers.transports.locks import lock_for_all_users
+
+    if not _lock_of(note).exists():
+        return False
+    try:
+        with lock_for_all_users(_lock_of(note)).acquire(timeout=_GLANCE_S):
+            return False
+    except OSError as error:  # a reminder too many is better than one too few
+        return isinstance(error, TimeoutError)
+
+
 def settle(note: Path, left_undone: list[str]) -> None:
     """Remove the note, or have it say what the clean-up could not do."""
     with suppress(OSError):
         if left_undone:
-            what = "".join(c if c.isprintable() else " " for c in ", nor ".join(left_undone))
+            what = ", nor ".join(left_undone)
             rest = note.read_text(encoding="utf-8").partition("\n")[2]
-            when = f"{datetime.now():%Y-%m-%d at %H:%M}"
-            write_text(note, f"# On {when}, labctl could not {what}.\n{rest}")
+            _write(note, f"On {datetime.now():%Y-%m-%d at %H:%M}, labctl could not {what}.", rest)
         else:
             patiently(note.unlink)
 
@@ -57,37 +86,54 @@ def settle(note: Path, left_undone: list[str]) -> None:
 def forget(bench: "Bench") -> None:
     """This bench is safe now, whatever earlier notes say."""
     if bench.real:
-        for note in _abandoned(f"{_mark(bench)}-*.toml"):
-            settle(note, [])
-            with suppress(OSError):
-                note.with_name(f"{note.name}.lock").unlink()
+        for note in abandoned():
+            if is_of(note, bench):
+                settle(note, [])
+                with suppress(OSError):
+                    _lock_of(note).unlink()
+
+
+def is_of(note: Path, bench: "Bench") -> bool:
+    """Whether the bench has just the laser, attenuators and bias channel that the note had."""
+    return note.name.startswith(f"{_mark(bench)}-")
+
+
+def abandoned() -> Iterator[Path]:
+    for folder in sorted({_own_folder(), shared_folder.shared_folder() / shared_folder.NOTES}):
+        with suppress(OSError):
+            yield from (note for note in sorted(folder.glob("*.toml")) if not is_held(note))
 
 
 def reminders() -> Iterator[str]:
-    for note in _abandoned("*.toml"):
+    for note in abandoned():
         with suppress(OSError):
             what = note.read_text(encoding="utf-8", errors="replace").partition("\n")[0]
             yield (
-                f"A BENCH WAS LEFT UNSAFE. {what.removeprefix('# ')} To make it safe:\n"
+                f"A BENCH WAS LEFT UNSAFE. {_one_line(what.removeprefix('# '))} To make it safe:\n"
                 f'  labctl safe --bench "{note}"\n'
                 "If you have seen to it by hand, or it is gone, delete that file."
             )
 
 
-def _folder() -> Path:
-    return home().absolute() / "open-benches"
+def _write(note: Path, what_happened: str, bench_file: str) -> None:
+    write_text(note, f"# {_one_line(what_happened)}\n{bench_file}")
+    with suppress(OSError):  # some file systems have no modes
+        note.chmod(0o644)
+
+
+def _one_line(text: str) -> str:
+    return "".join(c if c.isprintable() else " " for c in text)
+
+
+def _lock_of(note: Path) -> Path:
+    return note.with_name(f"{note.name}.lock")
+
+
+def _own_folder() -> Path:
+    return home().absolute() / shared_folder.NOTES
 
 
 def _mark(bench: "Bench") -> str:
     """Not by address, which a restart may change."""
     text = repr(sorted((who.model, who.serial) for who in bench.hazard_identities()))
     return hashlib.sha256(text.encode()).hexdigest()[:8]
-
-
-def _abandoned(pattern: str) -> Iterator[Path]:
-    with suppress(OSError):
-        for note in sorted(_folder().glob(pattern)):
-            from labctl.runs.lock import being_written
-
-            if not being_written(note):
-                yield note

@@ -7,6 +7,7 @@ from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 
+from labctl.bench import shared_folder
 from labctl.disk import home
 from labctl_drivers.clock import Clock, RealClock
 from labctl_drivers.context import Context
@@ -114,6 +115,8 @@ def from_bench_file(path):
     limits = bench.get("limits", {})
     with ExitStack() as cleanup:
         context = Context(RealClock(), Terminal(), home() / "locks", cleanup)
+        context.shared_lock_folder = shared_folder.usable(shared_folder.LOCKS)
+        context.emulated = bench.get("bench", {}).get("simulated", False)
         yield Rig(
             {name: _open(name, bench[name], context) for name in SECTIONS if name in bench},
             context.clock,

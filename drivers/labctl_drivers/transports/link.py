@@ -58,7 +58,7 @@ class Link(ABC, Generic[W]):
         key, *aliases = context.tap(partial(places, key))
         if key not in context.links:
             for place in (key, *aliases):
-                claim(context, place, self.name)
+                claim(context, place, self.name, shared=True)
             self._connect = partial(context.tap, self._open)
             context.cleanup.callback(self.close)
             context.links[key] = self

@@ -14,7 +14,7 @@ import wakepy
 
 import labctl
 from labctl.api.finisher import finish
-from labctl.bench import connect, frozen
+from labctl.bench import connect, frozen, shared_folder
 from labctl.bench.frozen import FrozenError, unfrozen
 from labctl.disk import home
 from labctl_drivers.errors import InstrumentError
@@ -125,10 +125,12 @@ def test_an_open_bench_keeps_the_computer_awake_and_is_no_cause_for_alarm(
 
 def test_a_real_bench_says_if_it_cannot_keep_awake_or_leave_a_note(emulated, monkeypatch, capsys):
     monkeypatch.setenv("WAKEPY_FORCE_FAILURE", "1")
+    monkeypatch.setattr(shared_folder, "shared_folder", lambda: emulated[0] / "not a folder")
     (home() / "open-benches").touch()
     emulated[1].world.set_emitting(True)
     assert labctl.make_safe(emulated[0], overrides={"bench.simulated": False}).safe
-    assert re.search("cannot keep this computer awake.*\n.*cannot note", capsys.readouterr().err)
+    warnings = "cannot keep this computer awake.*\n.*another LABCTL_HOME.*\n.*cannot note"
+    assert re.search(warnings, capsys.readouterr().err)
 
 
 def test_after_a_kill_each_command_says_so_until_its_advice_is_followed(cli, emulated):
