@@ -5,6 +5,7 @@ import errno
 import glob
 import os
 import secrets
+import shutil
 import sys
 import time
 from collections.abc import Callable, Iterator
@@ -13,7 +14,7 @@ from functools import partial
 from pathlib import Path
 from typing import TypeVar
 
-from labctl.errors import InputError
+from labctl.errors import InputError, MeasurementError
 
 StrPath = str | os.PathLike[str]
 T = TypeVar("T")
@@ -26,10 +27,21 @@ HELD_ADVICE = (
 _PAUSE_S = 0.05
 _litter: set[Path] = set()
 """Scratch files that another program held when they were to go."""
+_folders_in_use: list[Path] = []
 
 
 class HeldError(InputError, PermissionError):
     """A file is in use or protected. Windows does not say which."""
+
+
+class MovedError(MeasurementError):
+    """A file or a folder lost its name while labctl was writing there."""
+
+    def __init__(self, path: Path) -> None:
+        super().__init__(
+            f"{path} was moved, renamed or deleted while labctl was writing there. Give its new "
+            "name to `labctl resume`. A run needs its .journal file beside it, named alike."
+        )
 
 
 def home() -> Path:
@@ -47,6 +59,40 @@ def expand(path: Path) -> list[Path]:
     if not (found := sorted(filter(Path.is_file, map(Path, names)))):
         raise InputError(f"{path} does not exist: no file matches. Check the name and the folder.")
     return found
+
+
+def behind_link(path: Path) -> Path:
+    """The file that a symbolic link leads to. Any other path stays as it was given."""
+    return Path(os.path.realpath(path)) if path.is_symlink() and path.is_file() else path
+
+
+@contextmanager
+def using_folder(folder: Path) -> Iterator[None]:
+    """If someone renames the folder during this block, no second one is made in its place."""
+    make_folder(folder)
+    _folders_in_use.append(whole_path := folder.absolute())
+    try:
+        yield
+    finally:
+        _folders_in_use.remove(whole_path)
+
+
+def make_folder(folder: Path) -> None:
+    if folder.absolute() not in _folders_in_use:
+        folder.mkdir(parents=True, exist_ok=True)
+    elif not folder.is_dir():
+        raise MovedError(folder)
+
+
+def copy_access(source: Path, target: Path) -> None:
+    """Give `target` the owner, group and permissions of `source`, as far as that is allowed."""
+    if sys.platform != "win32":  # there a new file takes them from its folder
+        with suppress(OSError):
+            os.chown(target, -1, source.stat().st_gid)
+            os.chown(target, source.stat().st_uid, -1)  # which only root may do
+        with suppress(OSError):
+            shutil.copystat(source, target)  # unlike copymode, with the access control list
+            os.utime(target)
 
 
 def patiently(action: Callable[[], T], patience_s: float | None = None) -> T:
@@ -83,13 +129,16 @@ def replacing(
 ) -> Iterator[Path]:
     """Yield a scratch path, which takes the place of `path` once it is complete and on disk.
 
+    A symbolic link stays, and the file behind it is replaced. That file's permissions stay too.
     With `surely`, it is also an error if a power cut might still bring the old file back.
     """
-    path.parent.mkdir(parents=True, exist_ok=True)
+    path = behind_link(path)
+    make_folder(path.parent)
     scratch = path.with_name(f"{path.name}.{secrets.token_hex(4)}.part")
     try:
         yield scratch
         _sync(scratch, os.O_RDWR, patience_s)
+        copy_access(path, scratch)
         patiently(lambda: scratch.replace(path), patience_s)
         with suppress(*() if surely else (OSError,)):
             sync_name(path, patience_s)

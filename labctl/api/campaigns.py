@@ -1,7 +1,7 @@
 """Run a campaign, finish one that was cut short, and look at a run."""
 
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import ExitStack, contextmanager, nullcontext, suppress
 from dataclasses import replace
 from datetime import datetime
 from functools import partial
@@ -25,7 +25,7 @@ from labctl.campaign.settings import (
 from labctl.campaign.sitting import begin_run, check_same_instruments, sit
 from labctl.campaign.steps import check_same_steps, steps_of
 from labctl.campaign.summary import RunResult, fit_values, summarise
-from labctl.disk import StrPath
+from labctl.disk import MovedError, StrPath
 from labctl.errors import InputError, LabctlError, SetupError
 from labctl.rerun.rehearsal import Rehearsal, rehearse, rehearse_series
 from labctl.results import Notice
@@ -76,18 +76,21 @@ def run_settings(
     report: bool = True,
     progress: Listener | None = None,
     operator: Operator | None = None,
+    *,
+    alone: bool = True,
     **header: str,
 ) -> RunResult:
+    """A run that is not `alone` leaves it to its series to say how to go on after an error."""
     steps = steps_of(settings)
     with (
         catching_signals(),
         connect(settings, operator) as opened,
         begin_run(path, opened, stored.choose(opened), **header) as writer,
-        _resumable(path),
+        _resumable(path) if alone else nullcontext(),
     ):
         sit(opened, writer, asking_first(steps, requests_of(writer.earlier)), progress)
         result = _keep_fit(writer)
-    return _finished(result, report)
+    return _finished(result, writer, report)
 
 
 def dry_run(
@@ -127,23 +130,34 @@ def resume(
 
 
 def resume_run(
-    run: Path, moved: Moved, report: bool, progress: Listener | None, operator: Operator | None
+    run: Path,
+    moved: Moved,
+    report: bool,
+    progress: Listener | None,
+    operator: Operator | None,
+    *,
+    alone: bool = True,
 ) -> RunResult:
     with catching_signals(), reopen_run(run) as writer:
         earlier = writer.earlier
         lost = [key for key in earlier.damaged if not key.startswith(_NOT_RETAKEN)]
         if earlier.status == "complete" and not lost:
-            result = summarise(earlier)
+            # Its journal is about to be joined, so the fit must not repeat a warning of it.
+            result = summarise(replace(earlier, being_written=True))
         elif earlier.origin != "campaign":
             raise InputError(f"{run} came from a {earlier.origin}; only a campaign is resumed.")
         else:
-            _go_on(writer, moved, progress, operator)
+            _go_on(writer, moved, progress, operator, alone)
             result = _keep_fit(writer)
-    return _finished(result, report)
+    return _finished(result, writer, report)
 
 
 def _go_on(
-    writer: RunWriter, moved: Moved, progress: Listener | None, operator: Operator | None
+    writer: RunWriter,
+    moved: Moved,
+    progress: Listener | None,
+    operator: Operator | None,
+    alone: bool,
 ) -> None:
     earlier = writer.earlier
     with ExitStack() as cleanup:
@@ -161,7 +175,7 @@ def _go_on(
                     "nothing off since. Run `labctl safe --bench FILE`."
                 )
             raise
-        with _resumable(writer.path):
+        with _resumable(writer.path) if alone else nullcontext():
             sit(opened, writer, asking_first(steps, requests_of(earlier)), progress)
 
 
@@ -191,8 +205,12 @@ def new_run_path(out: StrPath | None, simulated: bool) -> Path:
 def _resumable(path: Path) -> Iterator[None]:
     try:
         yield
+    except MovedError:
+        raise  # with advice of its own
     except BaseException as error:
         advice = f'To go on with the same settings:\n  labctl resume "{path}"'
+        if not path.exists():
+            advice = str(MovedError(path))
         if isinstance(error, SetupError):
             advice = "Once that is changed, start a new run."
         error.add_note(f"{KEPT} {advice}")
@@ -200,17 +218,17 @@ def _resumable(path: Path) -> Iterator[None]:
 
 
 def _keep_fit(writer: RunWriter) -> RunResult:
-    result = summarise(load_run(writer.path))
+    result = summarise(writer.read(alive=True))
     if result.fit:
         with suppress(LabctlError):  # on a full disk; the fit can be made again at any time
             writer.store(Record(f"sittings/{writer.sitting}/fit", fit_values(result.fit)))
     return result
 
 
-def _finished(result: RunResult, report: bool) -> RunResult:
-    run = load_run(result.run.path)
+def _finished(result: RunResult, writer: RunWriter, report: bool) -> RunResult:
+    run = writer.read(alive=False)
     later = [warning for warning in result.warnings if warning not in result.run.warnings]
-    result = replace(result, run=run, warnings=(*run.warnings, *later))
+    result = replace(result, run=run, warnings=(*run.warnings, *writer.warnings, *later))
     if not report:
         return result
     try:

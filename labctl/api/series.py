@@ -9,9 +9,10 @@ from pathlib import Path
 from statistics import fmean
 
 from labctl.api.campaigns import KEPT, new_name, resume_run, run_settings
+from labctl.bench.bench import Bench
 from labctl.bench.connect import connect
 from labctl.bench.operator import Relay, TerminalOperator
-from labctl.bench.safe import unsafe_text
+from labctl.bench.safe import left_undone, unsafe_text
 from labctl.bench.settings import Settings
 from labctl.bench.signals import catching_signals
 from labctl.campaign import series_attendant
@@ -30,7 +31,7 @@ from labctl.campaign.series_result import Outcome, SeriesResult, look_at, outcom
 from labctl.campaign.settings import Overrides, Sections, build_settings, moved_instruments
 from labctl.campaign.steps import steps_of
 from labctl.campaign.wavelengths import PORT, WAVELENGTH
-from labctl.disk import StrPath
+from labctl.disk import MovedError, StrPath, using_folder
 from labctl.errors import DetectorError, InputError, LabctlError, SafetyError
 from labctl.results import Notice
 from labctl.runs.lock import writing
@@ -84,8 +85,7 @@ def run_planned(
     night = _Night(series, folder, None, report, progress, operator)
     with catching_signals():
         night.check(series.members)
-        folder.mkdir(parents=True, exist_ok=True)
-        with writing(folder / FILE):
+        with using_folder(folder), writing(folder / FILE):
             check_unused(folder)
             save_series(series, folder)
             return night.measure(series.members)
@@ -99,9 +99,9 @@ def resume_series(
     operator: Operator | None,
 ) -> SeriesResult:
     series = load_series(folder)
-    with catching_signals(), writing(folder / FILE):
+    with catching_signals(), using_folder(folder), writing(folder / FILE):
         night = _Night(series, folder, bench, report, progress, operator)
-        lacking, died = night.lacking()
+        lacking, died, untidy = night.lacking()
         try:
             night.check(lacking)
         except BaseException as error:
@@ -111,6 +111,7 @@ def resume_series(
                     "may still be on. Run `labctl safe --bench FILE`, with that member's channel."
                 )
             raise
+        night.tidy(untidy)
         return night.measure(lacking)
 
 
@@ -138,8 +139,17 @@ def write_series_report(result: SeriesResult, out: Path | None = None) -> Series
 
 def _unsafe(error: BaseException) -> bool:
     """Whether the clean-up left more undone than a laser that a series leaves on anyway."""
-    notes = getattr(error, "__notes__", [])
-    return any("NOT BE SAFE" in note and note != _LASER_ON for note in notes)
+    return any(not (each.instrument == "laser" and each.by_hand) for each in left_undone(error))
+
+
+def _check_calibrations(bench: Bench, member: Member) -> None:
+    try:
+        stored.choose(bench)
+    except InputError as error:
+        flags = [f"--set {key}={member.values[key]}" for key in _CALIBRATED if key in member.values]
+        if flags:
+            error.add_note(f"Calibrate with {' '.join(flags)}")
+        raise
 
 
 class _Night:
@@ -161,12 +171,13 @@ class _Night:
         self._outcomes: dict[str, Outcome] = {}
         self._took_s: list[float] = []
 
-    def lacking(self) -> tuple[list[Member], bool]:
-        """The members to measure, and whether the first of them was killed.
+    def lacking(self) -> tuple[list[Member], bool, list[Member]]:
+        """The members to measure, whether the first of them was killed, and those to tidy.
 
         That one comes first because its bias may be on, and those that failed earlier come last.
         """
         ranked: list[list[Member]] = [[], [], []]
+        untidy = []
         for member in self._series.members:
             try:
                 run = self._series.run_of(member, self._folder)
@@ -174,7 +185,22 @@ class _Night:
                 continue  # the result tells of it
             if not run or run.status != "complete" or run.damaged:
                 ranked[_RANKS.get(run.status, 1) if run else 1].append(member)
-        return [member for rank in ranked for member in rank], bool(ranked[0])
+            elif run.in_journal is not None or (self._report and not run.report_path.exists()):
+                untidy.append(member)
+        return [member for rank in ranked for member in rank], bool(ranked[0]), untidy
+
+    def tidy(self, members: Sequence[Member]) -> None:
+        """Join the journals of complete members, and write their reports. No bench is needed."""
+        for member in members:
+            path = self._folder / member.file
+            try:
+                result = resume_run(path, lambda _: {}, self._report, None, None, alone=False)
+                outcome = outcome_of(member, result)
+            except (LabctlError, OSError) as error:  # it must not cost the others their night
+                outcome = look_at(self._series, member, self._folder)
+                warnings = (*outcome.warnings, Notice("not_joined", str(error)))
+                outcome = replace(outcome, warnings=warnings)
+            self._outcomes[member.file] = outcome
 
     def check(self, members: Sequence[Member]) -> None:
         """Take every member's bias to zero, and refuse now what would stop one in the night."""
@@ -196,23 +222,19 @@ class _Night:
                     opened.prepare(laser=there)
                     opened.guard.try_out(laser=there)
                     if not begun:
-                        stored.choose(opened)
+                        _check_calibrations(opened, member)
             except Exception as error:
                 error.add_note(f"That is for member {member.name}. Nothing has been measured.")
-                flags = [f"--set {k}={v}" for k, v in member.values.items() if k in _CALIBRATED]
-                if flags and "labctl calibrate" in str(error):
-                    error.add_note(f"Calibrate with {' '.join(flags)}")
                 raise
 
     def measure(self, members: Sequence[Member]) -> SeriesResult:
         for index, member in enumerate(members):
             with self._resumable(member), self._going_on_after_a_detector(member):
                 self._measure(member, later=len(members) - index - 1)
-        result = self._result()
-        try:
-            self._ask(
-                self._attendant.finish
-            )  # after the report, since nobody may come until morning
+        with self._resumable(self._series.members[-1]):
+            result = self._result()
+        try:  # after the report, since nobody may come until morning
+            self._ask(self._attendant.finish)
         except BaseException as error:
             error.add_note(f"The series is stored in {self._folder}. {_LASER_ON}")
             raise
@@ -239,13 +261,19 @@ class _Night:
         # Before the laser is opened, and with the bench safe. Twins have an operator of their own.
         for request in () if settings.simulation else member.requests:
             self._ask(partial(self._attendant.ask, request))
+        self._check_folder()
         how = (self._report, tell, self._attendant)
         if path.exists():
-            result = resume_run(path, lambda _: self._moved(member), *how)
+            result = resume_run(path, lambda _: self._moved(member), *how, alone=False)
         else:
             requests = series_attendant.dumps(member.requests)
             result = run_settings(
-                settings, path, *how, series=self._series.mark(member), requests=requests
+                settings,
+                path,
+                *how,
+                alone=False,
+                series=self._series.mark(member),
+                requests=requests,
             )
             self._took_s.append(time.monotonic() - began_s)
         self._outcomes[member.file] = outcome_of(member, result)
@@ -285,10 +313,14 @@ class _Night:
         try:
             yield
         except BaseException as error:
-            notes = getattr(error, "__notes__", [])
-            notes[:] = [note for note in notes if not note.startswith(KEPT)]  # for a lone run
-            if self._attendant.laser_on and not (_LASER_ON in notes or _unsafe(error)):
+            if self._attendant.laser_on and not left_undone(error):  # or the clean-up has said so
                 error.add_note(_LASER_ON)
+            if not self._series.is_in(self._folder):
+                error.add_note(
+                    f"The series is no longer in {self._folder}. {KEPT} To go on, give "
+                    "`labctl resume` the folder's new name."
+                )
+                raise
             error.add_note(
                 f"The series stopped in member {member.name}. {KEPT} To go on:\n"
                 f'  labctl resume "{self._folder}"'
@@ -297,13 +329,19 @@ class _Night:
                 self._result()
             raise
 
+    def _check_folder(self) -> None:
+        if not self._series.is_in(self._folder):
+            raise MovedError(self._folder)
+
     def _result(self) -> SeriesResult:
+        self._check_folder()
         series, folder = self._series, self._folder
         runs = [self._outcomes.get(m.file) or look_at(series, m, folder) for m in series.members]
         result = SeriesResult(folder, series.varied, tuple(runs))
         try:
             return write_series_report(result) if self._report else result
         except (LabctlError, OSError) as error:
+            self._check_folder()
             text = f"The series is stored, but its report is not written: {error}"
             return replace(result, own_warnings=(Notice("no_report", text),))
 

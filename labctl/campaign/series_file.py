@@ -3,13 +3,16 @@
 How far the series has come is read from the runs alone, so no kill can set the two at odds.
 """
 
+import hashlib
 import json
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
 from pydantic import BaseModel, Field, ValidationError
 
-from labctl.disk import write_text
+from labctl.campaign.wavelengths import WAVELENGTH
+from labctl.disk import patiently, write_text
 from labctl.errors import InputError
 from labctl.files.text import read_text
 from labctl.runs.run import Run, load_run
@@ -18,6 +21,7 @@ from labctl_drivers.roles import Request
 FORMAT, FORMAT_VERSION, FILE = "labctl series", 1, "series.json"
 QUESTION = f"{FILE}.question"
 """Holds what the operator is being asked between two members, and is gone otherwise."""
+_RESTORE = "Undo any edit, or restore it from a backup. Each run in the folder opens by itself."
 
 
 class Member(BaseModel, frozen=True):
@@ -28,11 +32,16 @@ class Member(BaseModel, frozen=True):
     """What the series sets, by SECTION.KEY."""
     requests: tuple[Request, ...]
     """What a person must have done before it is measured."""
-    settings: dict[str, Any]
+    settings: dict[str, dict[str, Any] | None]
 
     @property
     def wavelength_nm(self) -> float:
-        return float(self.settings["optics"]["wavelength_nm"])
+        return float(self.by_key[WAVELENGTH])
+
+    @property
+    def by_key(self) -> dict[str, Any]:
+        """All its settings, by SECTION.KEY."""
+        return _by_key(self.settings)
 
 
 class Series(BaseModel, frozen=True):
@@ -53,7 +62,39 @@ class Series(BaseModel, frozen=True):
         run = load_run(path)
         if run.records["campaign"].data.get("series") != self.mark(member):
             raise InputError(f"{path} is not this member's run. Move it out of the folder.")
+        _check_same_settings(member, run)
         return run
+
+    def is_in(self, folder: Path) -> bool:
+        """False once its folder has been renamed, even if another series has taken the name."""
+        try:
+            return self.id.encode() in patiently((folder / FILE).read_bytes)
+        except (FileNotFoundError, NotADirectoryError):
+            return False
+        except OSError:  # held by another program
+            return True
+
+
+def _by_key(sections: Mapping[str, Any]) -> dict[str, Any]:
+    return {
+        f"{section}.{key}": value
+        for section, keys in sections.items()
+        for key, value in (keys or {}).items()
+    }
+
+
+def _check_same_settings(member: Member, run: Run) -> None:
+    """A run's figures are shown under its member's values, so it must have been measured so."""
+    measured = _by_key(run.settings)
+    for key, planned in member.by_key.items():
+        section = key.partition(".")[0]
+        # `resume --bench` may have changed an instrument's entry, but not what the series sets.
+        may_differ = f"{section}.driver" in measured and key not in member.values
+        if key in measured and measured[key] != planned and not may_differ:
+            raise InputError(
+                f"{run.path} was measured with {key} = {measured[key]}, but {FILE} has {planned}. "
+                f"Put that value back in {FILE}, or move the run away to have it measured anew."
+            )
 
 
 def is_series(folder: Path) -> bool:
@@ -73,8 +114,9 @@ def check_unused(folder: Path) -> None:
 
 
 def save_series(series: Series, folder: Path) -> None:
-    head = {"format": FORMAT, "format_version": FORMAT_VERSION}
-    write_text(folder / FILE, json.dumps(head | series.model_dump(mode="json"), indent=1))
+    content = series.model_dump(mode="json")
+    head = {"format": FORMAT, "format_version": FORMAT_VERSION, "checksum": _checksum(content)}
+    write_text(folder / FILE, json.dumps(head | content, indent=1))
 
 
 def load_series(folder: Path) -> Series:
@@ -83,17 +125,39 @@ def load_series(folder: Path) -> Series:
         raise InputError(f"{folder} is a folder, but has no {FILE}. Name a run, or a series.")
     try:
         document = json.loads(read_text(path, limit="bytes in a table"))
-        if document["format"] != FORMAT:
+        if document.pop("format") != FORMAT:
             raise ValueError
-        if document["format_version"] > FORMAT_VERSION:
+        if document.pop("format_version") > FORMAT_VERSION:
             raise InputError(f"A newer labctl wrote {path}. Update labctl to open it.")
+        checksum = document.pop("checksum", None)  # release 0.2 wrote none
         series = Series.model_validate(document)
-        for member in series.members:
-            if set(series.varied) - set(member.values) or not member.wavelength_nm > 0:
-                raise ValueError
-    except (ValueError, KeyError, TypeError, ValidationError, RecursionError):
+        if not all(member.wavelength_nm > 0 for member in series.members):
+            raise ValueError
+    except (ValueError, KeyError, TypeError, AttributeError, ValidationError, RecursionError):
+        raise InputError(f"{path} is damaged, or is not labctl's. {_RESTORE}") from None
+    for member in series.members:
+        _check_values(member, series.varied, path)
+    if checksum not in (None, _checksum(document)):
         raise InputError(
-            f"{path} is damaged, or is not labctl's. Restore it from a backup. Each run in the "
-            "folder still opens by itself."
-        ) from None
+            f"{path} has been changed since labctl wrote it. Undo the change, or if it is meant, "
+            'delete the line with "checksum". For a new address, use `labctl resume --bench FILE`.'
+        )
     return series
+
+
+def _checksum(content: Mapping[str, Any]) -> str:
+    """Of what the file says, so that its layout and its line endings may change."""
+    return hashlib.sha256(json.dumps(content, sort_keys=True).encode()).hexdigest()
+
+
+def _check_values(member: Member, varied: tuple[str, ...], path: Path) -> None:
+    """`values` label a member and `settings` are what is measured, so the two must agree."""
+    settings = member.by_key
+    for key in (*varied, *member.values):
+        if key not in member.values or key not in settings:
+            fault = f"lacks {key} in its values or its settings"
+        elif member.values[key] != settings[key]:
+            fault = f"has {key} = {member.values[key]}, but {settings[key]} in its settings"
+        else:
+            continue
+        raise InputError(f"{path} is damaged or edited: member {member.name} {fault}. {_RESTORE}")

@@ -88,9 +88,10 @@ class Outcome:
         return any(warning.code != SIMULATED.code for warning in self.warnings)
 
     def to_json(self) -> dict[str, Any]:
-        unmeasured = {"run": self.path, "report": None, "fit": None, "warnings": self.warnings}
+        unmeasured = {"run": self.path, "report": None, "fit": None}
         figures = {k: vars(m) | {"own_sigma": m.own_sigma} for k, m in self.figures.items()}
-        own = {"status": self.status, "values": self.values, "figures": figures}
+        own: dict[str, Any] = {"status": self.status, "values": self.values, "figures": figures}
+        own["warnings"] = self.warnings
         return dict(plain(unmeasured | self.document | own))
 
 
@@ -112,8 +113,9 @@ class SeriesResult(Result):
 
     @property
     def simulated(self) -> bool:
-        sections = self.runs[0].member.settings
-        return bool(sections.get("simulation") or sections.get("bench", {}).get("simulated"))
+        first = self.runs[0].member
+        planned = first.settings.get("simulation") or first.by_key.get("bench.simulated")
+        return bool(planned) or any(SIMULATED in run.warnings for run in self.runs)
 
     @property
     def warnings(self) -> tuple[Notice, ...]:  # type: ignore[override]

@@ -133,19 +133,23 @@ def load_plugins(plugins: list[Path] | None) -> None:
 
 
 def _print(result: "RunResult | SeriesResult", as_json: bool) -> None:
+    from labctl.campaign.series_result import SeriesResult
     from labctl.campaign.summary import RunResult
 
     emit(result, as_json)
     report = f"\nReport: {result.report}" * bool(result.report)
     if isinstance(result, RunResult):
         say(f"Run:    {result.run.path}{report}")
-        return
-    say(f"Series: {result.folder}{report}" + f"\nTable:  {result.table}" * bool(result.table))
-    if result.status != "complete":
+    else:
+        say(f"Series: {result.folder}{report}" + f"\nTable:  {result.table}" * bool(result.table))
+    if isinstance(result, SeriesResult) and result.status != "complete":
         say(
             f'Not every member is complete. `labctl resume "{result.folder}"` tries those again, '
             "and from their start if you first move their files away."
         )
+        raise typer.Exit(1)
+    if any(warning.code == "journal" for warning in result.warnings):
+        say("Not all that was measured is in its HDF5 file yet. The warnings say what to do.")
         raise typer.Exit(1)
 
 

@@ -46,8 +46,8 @@ def write_table(result: SeriesResult, path: Path) -> None:
         ]
 
     def row(run: Outcome) -> list[object]:
-        sections = run.member.settings
-        values = [(sections[k.partition(".")[0]] or {}).get(k.partition(".")[2]) for k in settings]
+        by_key = run.member.by_key
+        values = [by_key.get(key) for key in settings]
         return [
             run.path.name,
             run.status,

@@ -13,11 +13,12 @@ from pathlib import Path
 
 import numpy as np
 
-from labctl.disk import patiently, sync_name
+from labctl.disk import behind_link, copy_access, patiently, sync_name
 from labctl.runs.record import META, Record
 
 
 def journal_path(run: Path) -> Path:
+    run = behind_link(run)
     return run.with_name(run.name + ".journal")
 
 
@@ -25,6 +26,8 @@ class Journal:
     def __init__(self, run: Path, run_id: str) -> None:
         self.path, self._run_id = journal_path(run), run_id
         self._file = patiently(lambda: self.path.open("a+b", buffering=0))
+        if os.access(run, os.W_OK):  # after a kill, a read-only journal could not be opened again
+            copy_access(run, self.path)
         self._file.seek(0)
         self.size = self._file.read().rfind(b"\n") + 1
         patiently(lambda: self._file.truncate(self.size))

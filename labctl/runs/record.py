@@ -75,7 +75,7 @@ def check_axes(data: Mapping[str, Any], axes: Axes) -> None:
     for name, names in axes.items():
         if not (isinstance(names, Sequence) and all(map(_is_text, names))):
             raise InputError(f'The axes of {name} must be a tuple of texts, such as ("time_s",).')
-        dimensions = np.ndim(data.get(name))
+        dimensions = np.ndim(data.get(name, 0))
         if not dimensions or dimensions != len(names):
             raise InputError(
                 f"{name} has {dimensions} dimensions, so it cannot have the axes {names!r}. Give "

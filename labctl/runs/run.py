@@ -44,6 +44,8 @@ class Run:
     being_written: bool
     in_journal: int | None
     """How many records are still in the journal beside the file; None if there is none."""
+    journal_missing: bool
+    """Whether a sitting has no end, and yet no journal lies beside the file."""
 
     def __repr__(self) -> str:
         return f"<Run {self.path}: {self.status}, {len(self.points)} points>"
@@ -143,7 +145,7 @@ class Run:
                 "two files together until `labctl resume` has joined them."
             )
             notices.append(Notice("journal", text))
-        if self.in_journal is None and self.sittings and not self._end:
+        if self.journal_missing:
             text = (
                 f"{journal.journal_path(self.path).name} is not beside this run. If the run was "
                 "moved or renamed, bring its journal under that name: it may hold the last points."
@@ -188,6 +190,8 @@ def read_run(path: Path, *, alive: bool) -> Run:
     damaged = [key for key in broken if key not in good]
     if (missing := len(set(range(folded)) - set(by_sequence)) - len(broken)) > 0:
         damaged.append(f"the list of records ({missing} missing)")
+    last_sitting = max(record.sitting for record in records)
+    cut_off = last_sitting > 0 and f"sittings/{last_sitting}/end" not in good
     return Run(
         path,
         run_id,
@@ -197,6 +201,7 @@ def read_run(path: Path, *, alive: bool) -> Run:
         next_sequence=max(folded, records[-1].sequence + 1),
         being_written=alive,
         in_journal=sum(r.sequence >= folded for r in records) if has_journal else None,
+        journal_missing=cut_off and not has_journal,
     )
 
 

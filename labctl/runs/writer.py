@@ -19,8 +19,17 @@ from typing import Any
 
 import h5py
 
-from labctl.disk import patiently, replacing, write_bytes
+from labctl.disk import (
+    HeldError,
+    MovedError,
+    behind_link,
+    patiently,
+    replacing,
+    using_folder,
+    write_bytes,
+)
 from labctl.errors import InputError, MeasurementError
+from labctl.results import Notice
 from labctl.runs import journal, layout
 from labctl.runs.lock import writing
 from labctl.runs.record import Record, check_axes, check_key, clean_text, storable
@@ -40,6 +49,8 @@ class RunWriter:
         self.path, self.sitting = run.path, run.sittings + 1
         self.undisturbed: Callable[[], AbstractContextManager[None]] = nullcontext
         """Keeps signals out of a store, where h5py can swallow them."""
+        self.warnings: tuple[Notice, ...] = ()
+        """After `close`: why records had to stay in the journal for now."""
         self._sequence = run.next_sequence
         self._journal = journal.Journal(run.path, run.id)
         self._status = "complete" if run.status == "complete" else "running"
@@ -61,7 +72,11 @@ class RunWriter:
         self._sequence += 1
         worthwhile = self._journal.size >= _FOLDING_SHARE * self._folded_size
         if sync and worthwhile and time.perf_counter() >= self._fold_after_s:
-            self._fold(_MID_RUN_PATIENCE_S)
+            started_s = time.perf_counter()
+            # The journal has the record. `close` tries again, and tells of what still fails.
+            with suppress(MovedError, *layout.DAMAGE):
+                self._fold(_MID_RUN_PATIENCE_S)
+            self._fold_after_s = started_s + (time.perf_counter() - started_s) / _FOLDING_SHARE
         return record
 
     def note(self, kind: str, text: str, **values: Any) -> None:
@@ -76,36 +91,67 @@ class RunWriter:
     def next_sitting(self, message: str) -> None:
         """End this sitting and begin another. The run never looks stopped meanwhile."""
         with self.undisturbed():
-            run = read_run(self.path, alive=False)
+            run = self.read(alive=False)
             outcome = {"status": "interrupted", "message": message}
             end = self.store(Record(f"sittings/{self.sitting}/end", outcome), sync=False)
             self.earlier = replace(run, records={**run.records, end.key: end})
             self.sitting += 1
 
+    def read(self, *, alive: bool) -> Run:
+        """The run as it is now. With `alive`, as its readers see it: still being written."""
+        run = read_run(self.path, alive=alive) if self.path.exists() else None
+        if not run or run.id != self.earlier.id:
+            raise MovedError(self.path)
+        return run
+
     def close(self) -> None:
-        if self._journal.size:
-            self._fold()
-        self._journal.close()
+        """Join the journal to the file. A failure raises, unless it is of a kind that passes."""
+        try:
+            if self._journal.size:
+                self._fold()
+        except layout.DAMAGE as error:
+            remedy = _remedy(error)
+            if not remedy:
+                raise MeasurementError(
+                    f"{self.path} cannot take the records in {self._journal.path.name}, and may be "
+                    f"damaged ({error!r}). Keep the two files together: labctl reads them as one "
+                    "run, but other programs see only a part of it."
+                ) from error
+            text = f'The journal could not be joined. {remedy} Then: labctl resume "{self.path}"'
+            self.warnings = (Notice("not_joined", text),)
+        finally:
+            self._journal.close()
 
     def _fold(self, patience_s: float | None = None) -> None:
         """Move the journal's records into the HDF5 file. If that fails they stay where they are."""
-        started_s, intact = time.perf_counter(), True
-        with suppress(OSError, RuntimeError, ValueError, KeyError):
-            with replacing(self.path, patience_s=patience_s, surely=True) as scratch:
-                patiently(lambda: shutil.copyfile(self.path, scratch), patience_s)
-                patiently(lambda: _reserve(scratch, 4 * self._journal.size + 200_000), patience_s)
-                with patiently(lambda: h5py.File(scratch, "r+", locking=False), patience_s) as file:
-                    for line in self._journal.lines():
-                        record = journal.decode(line, self.earlier.id)
-                        if isinstance(record, str):
-                            intact = False  # a damaged line is kept for whoever can mend it
-                        else:
-                            _add(file, record)
-                    file.attrs["status"] = self._status
-            self._folded_size = self.path.stat().st_size
-            if intact:
-                patiently(self._journal.clear, patience_s)
-        self._fold_after_s = started_s + (time.perf_counter() - started_s) / _FOLDING_SHARE
+        if not self.path.exists():
+            raise MovedError(self.path)
+        intact = True
+        with replacing(self.path, patience_s=patience_s, surely=True) as scratch:
+            patiently(lambda: shutil.copyfile(self.path, scratch), patience_s)
+            patiently(lambda: _reserve(scratch, 4 * self._journal.size + 200_000), patience_s)
+            with patiently(lambda: h5py.File(scratch, "r+", locking=False), patience_s) as file:
+                if layout.plain_value(file.attrs.get("id")) != self.earlier.id:
+                    raise MovedError(self.path)  # and another run has taken its name
+                for line in self._journal.lines():
+                    record = journal.decode(line, self.earlier.id)
+                    if isinstance(record, str):
+                        intact = False  # a damaged line is kept for whoever can mend it
+                    else:
+                        _add(file, record)
+                file.attrs["status"] = self._status
+        self._folded_size = self.path.stat().st_size
+        if intact:
+            patiently(self._journal.clear, patience_s)
+
+
+def _remedy(error: Exception) -> str:
+    """What cures a failed fold. Only the system's errors pass; HDF5's own have no errno."""
+    if isinstance(error, HeldError):
+        return str(error)
+    if isinstance(error, OSError) and error.errno:
+        return f"The system says: {error.strerror}. Free some space, or mend the drive."
+    return ""
 
 
 def check_unused(path: Path) -> None:
@@ -124,11 +170,10 @@ def create_run(
     path: Path, settings: Mapping[str, Any], *, simulated: bool, origin: str, **header: Any
 ) -> Iterator[RunWriter]:
     """Start a run file. `origin` is campaign, replay, resimulation or import."""
-    path.parent.mkdir(parents=True, exist_ok=True)
     run_id = uuid.uuid4().hex
     facts = {"simulated": simulated, "origin": origin, "labctl_version": __version__}
     data = {"settings": json.dumps(settings, indent=1), **facts, **header}
-    with writing(path):
+    with using_folder(path.parent), writing(path):
         check_unused(path)
         record = _stamped(Record("campaign", data), sequence=0, sitting=0)
         with h5py.File(image := io.BytesIO(), "w") as file:
@@ -147,8 +192,9 @@ def reopen_run(path: Path) -> Iterator[RunWriter]:
     """Add a sitting to a run."""
     with layout.reading(path):
         pass  # what is not a run gets its own error, and no lock file beside it
-    with writing(path), _sitting(path) as writer:
-        for leftover in path.parent.glob(f"{glob.escape(path.name)}.*.part"):
+    real = behind_link(path)
+    with using_folder(real.parent), writing(path), _sitting(path) as writer:
+        for leftover in real.parent.glob(f"{glob.escape(real.name)}.*.part"):
             with suppress(OSError):
                 leftover.unlink()
         yield writer
@@ -159,8 +205,15 @@ def _sitting(path: Path) -> Iterator[RunWriter]:
     writer = RunWriter(read_run(path, alive=False))  # the lock is our own
     try:
         yield writer
-    finally:
-        writer.close()
+    except BaseException as error:
+        try:
+            writer.close()
+        except MovedError:
+            pass  # the journal has moved with the run, and `resume` joins them
+        except MeasurementError as unjoined:  # the first error may tell of an unsafe bench
+            error.add_note(str(unjoined))
+        raise
+    writer.close()
 
 
 def _stamped(record: Record, sequence: int, sitting: int) -> Record:

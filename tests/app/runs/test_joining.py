@@ -1,5 +1,10 @@
 """A run that is called complete is in its HDF5 file, where plain h5py finds it."""
 
+import errno
+import os
+import stat
+import sys
+
 import h5py
 import numpy as np
 import pytest
@@ -8,17 +13,20 @@ from hypothesis import strategies as st
 
 import labctl
 from labctl.campaign import steps
-from labctl.errors import InputError
+from labctl.errors import InputError, MeasurementError
+from labctl.runs import layout
+from labctl.runs import writer as writing
 from labctl.runs.record import Record
 from labctl.runs.run import load_run
 from labctl.runs.writer import create_run
-from tests.app.helpers import LEVELS, NO_CHECKS, SHORT
+from tests.app.helpers import LEVELS, NO_CHECKS, SHORT, sets, stop_at
 from tests.app.samples import unpacked
 
 pytestmark = pytest.mark.usefixtures("no_figures", "few_refits")
 
 QUICK = SHORT | LEVELS | NO_CHECKS
 SETTINGS = {"detector": {"name": "d", "pixels": 1}}
+POSIX = pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX files")
 TIMES_S = np.arange(5) * 0.5
 
 
@@ -128,3 +136,101 @@ def test_a_record_whose_key_leads_through_an_array_is_stored(tmp_path):
         writer.store(Record("x/a/y/fit", {"slope": 2}))
     assert names(tmp_path) == ["run.h5"]
     assert load_run(tmp_path / "run.h5").records["x/a/y/fit"]["slope"] == 2
+
+
+def refuse_the_sweep(monkeypatch):
+    write_record = layout.write_record
+
+    def refusing(file, record):
+        if record.key.startswith("sweep"):
+            raise RuntimeError("Unspecified error")  # as h5py does
+        write_record(file, record)
+
+    monkeypatch.setattr(layout, "write_record", refusing)
+
+
+def test_an_error_that_will_not_pass_is_raised_and_costs_no_record(tmp_path, monkeypatch):
+    refuse_the_sweep(monkeypatch)
+    with pytest.raises(MeasurementError, match=r"cannot take the records.*Unspecified error"):
+        labctl.run_campaign(out=tmp_path / "run.h5", overrides=QUICK)
+    assert len(load_run(tmp_path / "run.h5").points) == 2
+    with pytest.raises(MeasurementError, match="cannot take the records"):
+        labctl.resume(tmp_path / "run.h5")
+
+
+def test_such_an_error_does_not_hide_an_earlier_one(tmp_path, monkeypatch):
+    refuse_the_sweep(monkeypatch)
+    with pytest.raises(KeyboardInterrupt) as stop:
+        labctl.run_campaign(out=tmp_path / "r.h5", overrides=QUICK, progress=stop_at("point 2/2"))
+    assert "cannot take the records" in stop.value.__notes__[-1]
+
+
+def test_a_run_left_in_its_journal_for_now_says_why_and_is_no_success(cli, tmp_path, monkeypatch):
+    def full(*_):
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    with monkeypatch.context() as patch:
+        patch.setattr(writing, "_reserve", full)
+        for command in (["run", "--out", "run.h5", *sets(QUICK)], ["resume", "run.h5"]):
+            outcome = cli(*command, "--json")
+            warnings = {each["code"]: each["message"] for each in outcome.json["warnings"]}
+            assert outcome.status == 1
+            assert "No space left" in warnings["not_joined"]
+    joined = cli("resume", "run.h5", "--json")
+    assert (joined.status, names(tmp_path)) == (0, ["run.h5", "run.html"])
+    assert "journal" not in joined.out
+
+
+@POSIX
+def test_resuming_through_a_link_finishes_the_real_run(tmp_path):
+    real = unpacked("killed.h5", tmp_path / "data")
+    (link := tmp_path / "latest.h5").symlink_to("data/killed.h5")
+    assert len(load_run(link).points) == 2  # both are in the real run's journal
+
+    labctl.resume(link, report=False)
+    assert link.is_symlink()
+    assert (names(tmp_path), names(real.parent)) == (["data", "latest.h5"], ["killed.h5"])
+    with h5py.File(real) as file:
+        assert (file.attrs["status"], len(file["sweep"])) == ("complete", 3)
+
+
+@POSIX
+@pytest.mark.parametrize("mode", [0o600, 0o664, 0o444])
+def test_a_run_keeps_its_permissions_and_its_group(tmp_path, mode):
+    path = unpacked("stuck.h5", tmp_path)
+    group = 4242 if os.geteuid() == 0 else (os.getgroups() or [os.getegid()])[-1]
+    os.chown(path, -1, group)
+    path.chmod(mode)
+    labctl.resume(path, report=False)
+    assert_whole_with_its_trace(path)
+    assert (stat.S_IMODE(path.stat().st_mode), path.stat().st_gid) == (mode, group)
+
+
+@POSIX
+def test_the_journal_of_a_private_run_is_private(tmp_path):
+    path = unpacked("killed.h5", tmp_path)
+    path.chmod(0o600)
+    with writing.reopen_run(path):
+        assert stat.S_IMODE((tmp_path / "killed.h5.journal").stat().st_mode) == 0o600
+
+
+@POSIX
+def test_a_run_is_never_joined_to_another_that_has_taken_its_name(tmp_path):
+    def renamed_meanwhile(path):
+        with create_run(path, SETTINGS, simulated=True, origin="import") as writer:
+            writer.store(Record("x/1", {"count": 1}), sync=False)
+            path.parent.rename(tmp_path / "renamed")
+            unpacked("rough.h5", path.parent).rename(path)
+
+    with pytest.raises(MeasurementError, match="moved, renamed or deleted"):
+        renamed_meanwhile(tmp_path / "day" / "run.h5")
+    other = unpacked("rough.h5", tmp_path)
+    assert (tmp_path / "day" / "run.h5").read_bytes() == other.read_bytes()
+    assert load_run(tmp_path / "renamed" / "run.h5").records["x/1"]["count"] == 1
+
+
+def test_the_replay_of_a_run_with_plans_warns_of_no_journal(tmp_path):
+    overrides = QUICK | {"campaign.steps": ["bias", "sweep"]}
+    run = labctl.run_campaign(out=tmp_path / "run.h5", overrides=overrides, report=False).run
+    assert any("plan" in key.split("/") for key in run.records)
+    assert "journal_missing" not in [warning.code for warning in labctl.replay(run.path).warnings]

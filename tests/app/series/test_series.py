@@ -13,9 +13,10 @@ import labctl
 from labctl.bench.connect import connect
 from labctl.campaign.series_attendant import Attendant
 from labctl.campaign.settings import build_settings, load_settings
-from labctl.errors import InputError
+from labctl.errors import DetectorError, InputError
 from labctl.report.live_series import SeriesFollower
 from labctl_drivers.roles import Request
+from labctl_drivers.twins.instruments import BiasSource
 from tests.app.helpers import sets
 from tests.app.three_detectors import DETECTORS, Person, cryostat, pulls, warm_up
 
@@ -110,8 +111,10 @@ def test_a_missing_calibration_is_found_before_the_first_member(tmp_path):
         ({"optics.wavelength_nm": [1550, 1310]}, "at 1310 nm; those of .* 1550 nm cannot stand in"),
         ({"optics.detector_port": [2, 3]}, "optics.detector_port = 3"),
     ):
-        with pytest.raises(InputError, match=message):
+        with pytest.raises(InputError, match=message) as stop:
             labctl.run_series(vary=vary, out=out, overrides=overrides)
+        ((key, values),) = vary.items()
+        assert f"Calibrate with --set {key}={values[1]}" in stop.value.__notes__[0]
     with pytest.raises(labctl.InstrumentError, match="takes a rate"):
         labctl.run_series(vary={"optics.rate_hz": [1e7, 1.3e8]}, out=out, overrides=QUICK)
     assert not out.exists()
@@ -129,6 +132,39 @@ def test_a_fault_of_the_bench_stops_all(cli, no_figures):
     assert shown["runs"][0]["values"] == {"simulation.sync_connected": True}
     assert shown["runs"][0]["fit"]["total_efficiency"] == pytest.approx(0.8, rel=0.02)
     assert Path(shown["report"]).is_file()
+
+
+def test_a_bias_that_stays_on_stops_the_night_whatever_the_warning_says(tmp_path, monkeypatch):
+    set_current_ua, stuck = BiasSource.set_current_ua, []
+
+    def sticking(source, current_ua):
+        if stuck:
+            raise labctl.InstrumentError("No answer.")
+        return set_current_ua(source, current_ua)
+
+    def fail(progress):
+        if progress.text.startswith("point 1/1 in member 1/2"):
+            stuck.append(True)
+            raise DetectorError("It does not count.")
+
+    monkeypatch.setattr(BiasSource, "set_current_ua", sticking)
+    monkeypatch.setattr("labctl.bench.safe.unsafe_text", lambda _: "In other words.")
+    vary = {"detector.bias_ua": [9, 10]}
+    with pytest.raises(DetectorError):
+        labctl.run_series(vary=vary, out=tmp_path / "s", overrides=QUICK, progress=fail)
+    assert [run.status for run in labctl.show(tmp_path / "s").runs] == ["failed", "waiting"]
+
+
+def test_the_words_of_a_detectors_error_decide_nothing(tmp_path):
+    def fail(progress):
+        if progress.text.startswith("point 1/1 in member 1/2"):
+            error = DetectorError("It does not count.")
+            error.add_note("IT MAY NOT BE SAFE to trust this detector.")
+            raise error
+
+    how = {"out": tmp_path / "s", "overrides": QUICK, "report": False, "progress": fail}
+    result = labctl.run_series(vary={"detector.bias_ua": [9, 10]}, **how)
+    assert [run.status for run in result.runs] == ["failed", "complete"]
 
 
 def test_ctrl_c_still_works_after_a_detector_has_failed(tmp_path):
