@@ -13,6 +13,7 @@ The last two have `gave`, or `raised` and `text`. Bytes are written as Latin-1.
 import builtins
 import json
 import tempfile
+import threading
 import warnings
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
@@ -62,13 +63,19 @@ def _said(name: str, arguments: Sequence[Any]) -> Any:
     return json.loads(json.dumps(arguments[:-1] if name in _READS else arguments, default=_encode))
 
 
+class _Caller(threading.local):
+    """Whose messages one thread is sending. The thermometer is read while another driver waits."""
+
+    section = ""
+    depth = 0
+
+
 class Recorder:
     """Appends one bench to a file, a line at a time, so that a kill loses nothing."""
 
     def __init__(self, path: Path, context: Context) -> None:
         self._path, self._context, self._clock = path, context, context.clock
-        self._section, self._failed = "", False
-        self._calling: list[str] = []
+        self._caller, self._writing, self._failed = _Caller(), threading.RLock(), False
         self._write(bench=datetime.now().astimezone().isoformat(), version=VERSION)
         context.tap = partial(self._wire, "open")
 
@@ -78,9 +85,8 @@ class Recorder:
         return _Proxy(instrument, partial(self._call, section))
 
     def _call(self, section: str, name: str, function: Callable[..., Any], *arguments: Any) -> Any:
-        # The thermometer is read while another driver waits.
-        self._calling.append(section)
-        self._section = section
+        caller, outer = self._caller, self._caller.section
+        caller.section, caller.depth = section, caller.depth + 1
         try:
             self._write(call=name, **{"with": arguments})
             answer = function(*arguments)
@@ -89,8 +95,9 @@ class Recorder:
             self._write(end=name, raised=type(error).__name__, text=str(error))
             raise
         finally:
-            self._calling.pop()
-            self._section = self._calling[-1] if self._calling else section
+            caller.depth -= 1
+            if caller.depth:
+                caller.section = outer
         return answer
 
     def _wire(self, name: str, function: Callable[..., Any], *arguments: Any) -> Any:
@@ -108,13 +115,14 @@ class Recorder:
 
     def _write(self, start_s: float | None = None, /, **line: Any) -> None:
         now_s = self._clock.now_s()
-        line |= {"section": self._section, "t_s": round(now_s if start_s is None else start_s, 6)}
+        line["section"] = self._caller.section
+        line["t_s"] = round(now_s if start_s is None else start_s, 6)
         if start_s is not None:
             line["took_s"] = round(now_s - start_s, 6)
         if self._failed:
             return
         try:
-            with self._path.open("a", encoding="utf-8") as file:
+            with self._writing, self._path.open("a", encoding="utf-8") as file:
                 file.write(json.dumps(line, default=_encode) + "\n")
         except OSError as error:  # a full disk must not keep the bench from being made safe
             self._failed = True

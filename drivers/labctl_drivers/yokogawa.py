@@ -1,7 +1,7 @@
 """What the modules of Yokogawa's AQ2200 frames share.
 
-The maker's manual was not at hand. Every command here is one that other people's clients send,
-and since none of them reads the error queue, a setting is judged by its read-back alone.
+The maker's manual was not at hand. The commands are those of other people's clients, and since
+none of them reads the error queue, a setting is judged by its read-back alone.
 """
 
 import re
@@ -19,7 +19,7 @@ from labctl_drivers.transports import replies
 from labctl_drivers.transports.text import Dialect
 
 _BUSY_S = 30.0
-_DUAL = r"-(221|342)"
+_DUAL = r"-(202|221|222|342)"  # clients show the -221 and -342; the others are unconfirmed
 
 
 class ModuleOptions(LinkOptions):

@@ -82,9 +82,12 @@ def test_bad_options_are_refused(role, driver, options):
 
 
 # Commands as in pyinst and lab-wizard. The identities are made up.
+AQ2212 = ("*IDN?", "YOKOGAWA,AQ2212,91A000001,03.09")
+
+
 def aq2200(context, role, model, lines, **options):
     opening = [
-        ("*IDN?", "YOKOGAWA,AQ2212,91A000001,03.09"),
+        AQ2212,
         ("SLOT3:EMPT?", "0"),
         ("SLOT3:IDN?", f"YOKOGAWA,{model},91B000002,01.04"),
     ]
@@ -95,6 +98,9 @@ def test_an_aq2200_moves_only_its_own_channel_and_waits(context):
     lines = [
         ("INP3:CHAN2:ATT? MAX", "+4.00000000E+001"),
         ("INP3:CHAN2:ATT? MIN", "+0.00000000E+000"),
+        ("INP3:CHAN2:ATT?", "+3.25000000E+001"),
+        ("INP3:CHAN2:OFFS?", "+0.00000000E+000"),
+        ("INP3:CHAN2:ATT:SPE?", "+1.00000000E+001"),
         ("INP3:CHAN2:OFFS?", "+0.00000000E+000"),
         ("INP3:CHAN2:ATT 12.500", None),
         ("*OPC?", "0"),
@@ -105,7 +111,7 @@ def test_an_aq2200_moves_only_its_own_channel_and_waits(context):
     ]
     with aq2200(context, "attenuator", "AQ2200-342", lines, channel=2) as attenuator:
         assert attenuator.set_attenuation_db(12.5) == 12.5
-    assert context.clock.now_s() >= 0.5
+    assert context.clock.now_s() == pytest.approx(20 / 10 + 0.5)
 
 
 def test_an_aq2200s_shutter_shuts_at_once_and_rests_before_it_opens(context):
@@ -133,6 +139,8 @@ def test_an_aq2200s_laser_is_never_taken_for_an_attenuator(context):
 
 def test_an_aq2200s_reading_past_its_range_is_refused(context):
     lines = [
+        ("SENS3:CHAN1:POW:REF:STAT?", "0"),
+        AQ2212,
         ("SENS3:CHAN1:POW:UNIT?", "+1"),
         ("SENS3:CHAN1:CORR?", "+0.00000000E+000"),
         ("SENS3:CHAN1:POW:REF:STAT?", "0"),
@@ -141,6 +149,14 @@ def test_an_aq2200s_reading_past_its_range_is_refused(context):
     ]
     with aq2200(context, "meter", "AQ2200-215", lines) as meter, pytest.raises(OverRangeError):
         meter.read_power_w()
+
+
+@pytest.mark.parametrize("model", ["AQ2200-202", "AQ2200-221", "AQ2200-222"])
+def test_a_dual_sensor_has_a_second_channel_though_its_first_reply_is_lost(context, model):
+    mode = "SENS3:CHAN2:POW:REF:STAT?"
+    lines = [(mode, None), AQ2212, (mode, "0"), AQ2212]
+    with aq2200(context, "meter", model, lines, channel=2) as meter:
+        assert (meter.identity().serial, meter.cautions()) == ("91B000002 channel 2", [])
 
 
 # Commands and scale as in QMI's driver: 65535 is 25 µA. The module's identity is made up.

@@ -62,6 +62,15 @@ class Gs200(TextDriver):
     def problems(self) -> list[str]:
         return self._wrong_mode() + super().problems()
 
+    def cautions(self) -> list[str]:
+        if self._resistance_ohm or self.requirements:  # a voltage source, or limit_v is given
+            return []
+        return [
+            f"{self.name} may put {self.number(f'{_LIMITER}?'):g} V on a latched wire, since that "
+            "limit was left on it. Set limit_v in the bench file, just above the bias times "
+            "load_ohm."
+        ]
+
     def _wrong_mode(self) -> list[str]:
         if (mode := self._present_mode()) == self._mode:
             return []

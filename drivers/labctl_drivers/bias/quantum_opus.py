@@ -45,6 +45,14 @@ class QuantumOpus(SwitchlessBias, SimModule):
         resets = self._ask("+E?", _whole)
         return [f"{self.name} resets a latch by itself, which would hide it."] * bool(resets)
 
+    def cautions(self) -> list[str]:
+        if self._owes_auto_reset or self._ask("+E?", _whole):
+            return []
+        return [
+            f"{self.name} has its automatic reset off, as a killed labctl leaves it. A latch then "
+            "lasts until someone clears it. Switch it on (+E1;) if other work relies on it."
+        ]
+
     def prepare(self, wavelength_nm: float) -> None:
         self._make_ready()
 

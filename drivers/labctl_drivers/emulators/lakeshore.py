@@ -1,5 +1,7 @@
 """Lake Shore's 335, 336 and 218, with the detector's stage on their first input."""
 
+import math
+
 from labctl_drivers.emulators.device import Device, Stage
 
 _INPUTS = {"335": "AB", "336": "ABCD", "218S": "12345678"}
@@ -18,8 +20,14 @@ class LakeShore(Device):
         self._identity = f"LSCI,MODEL{model},{rest}"
         self.curve_k = (0.05, 50.0)
         """Where the sensors' curve ends."""
+        self.shortest_pause_s = math.inf
+        """From a reply to the next message. The 218's manual asks for 50 ms."""
+        self._replied_at_s = -math.inf
 
     def answer(self, message: str) -> str | None:
+        now_s = self.stage.now_s()
+        self.shortest_pause_s = min(self.shortest_pause_s, now_s - self._replied_at_s)
+        self._replied_at_s = now_s
         commands = [part.strip(" :\r").upper() for part in message.split(";")]
         replies = [self._run(*command.partition(" ")[::2]) for command in commands if command]
         return ";".join(reply for reply in replies if reply is not None) or None

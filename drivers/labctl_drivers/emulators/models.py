@@ -79,6 +79,8 @@ CATALOGUE: dict[str, dict[str, Box | Plugin]] = {
         "dd100": Box("oz_dd100", "serial", attenuators.Dd100),
         "aq2200_311": _aq2200(),
         "aq2200_331": _aq2200(),
+        "aq2200_332": _aq2200(),
+        "aq2200_342": _aq2200(),
     },
     "meter": _METERS,
     "monitor": _METERS,

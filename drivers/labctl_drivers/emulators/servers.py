@@ -44,14 +44,27 @@ class _Connection:
 
 
 class _Pty:
-    def __init__(self, descriptor: int) -> None:
-        self._descriptor = descriptor
+    def __init__(self, descriptor: int, their_end: int) -> None:
+        self._descriptor, self._their_end = descriptor, their_end
 
     def fileno(self) -> int:
         return self._descriptor
 
     def read(self) -> bytes:
+        self._forget_speed()
         return os.read(self._descriptor, 4096)
+
+    def _forget_speed(self) -> None:
+        """Leave the next client something to change.
+
+        A pty has no parity, and Linux refuses a request for it that changes nothing else.
+        """
+        if sys.platform != "win32":
+            import termios
+
+            settings = termios.tcgetattr(self._their_end)
+            settings[4:6] = termios.B50, termios.B50  # in and out; no instrument is so slow
+            termios.tcsetattr(self._their_end, termios.TCSANOW, settings)
 
     def write(self, data: bytes) -> None:
         with suppress(BlockingIOError):  # nobody is reading, and a serial line does not wait
@@ -91,7 +104,7 @@ class Servers:
             self._cleanup.callback(os.close, theirs)
             tty.setraw(theirs)
             os.set_blocking(ours, False)
-            self._start(lambda: self._serve_pty(device, _Pty(ours)))
+            self._start(lambda: self._serve_pty(device, _Pty(ours, theirs)))
             return os.ttyname(theirs)
         return f"socket://{HOST}:{self._listen(device)}"
 

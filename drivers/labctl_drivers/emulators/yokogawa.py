@@ -17,21 +17,28 @@ from labctl_drivers.emulators.scpi import (
     Number,
     Refusal,
     ScpiDevice,
+    Setting,
     exponent,
 )
 
 _CHANNEL = "[:CHANnel1]"
+_MOST_DB = {"AQ2200-332": 45, "AQ2200-342": 40}  # the others reach 60
 _AVERAGING_S = [step * 10.0**power for power in range(-4, 1) for step in (1, 2, 5)] + [10.0]
 
 
 class Aq2212(ScpiDevice):
-    """Slot 9 holds a laser that is not in the light path."""
+    """Slot 9 holds a laser that is not in the light path. `*OPC?` does not wait for a filter."""
 
     reply_end = "\r\n"
+    sensors_tell_mode = True
+    """No client shows whether they do."""
 
     def __init__(self, stage: Stage, section: str, serial: str) -> None:
         super().__init__(stage, f"YOKOGAWA,AQ2212,{serial},03.09")
         self._modules: dict[int, Commands] = {}
+        self.dials: dict[str, Dial] = {}
+        self.shutter_moves_s: dict[str, list[float]] = {}
+        """When each section's shutter moved. Clients warn of damage if it is twice within 4 s."""
         for slot in range(1, 10):
             self._add_vacancy(slot)
         self._new_module(9, "AQ2200-131", f"{serial}-9")
@@ -40,13 +47,34 @@ class Aq2212(ScpiDevice):
         slot, model = len(self._modules), model.upper().replace("_", "-")
         commands = self._new_module(slot, model, serial)
         if model.startswith("AQ2200-2"):
-            _Sensor(self.stage, commands, section)
+            _Sensor(self.stage, commands, section, self.sensors_tell_mode)
         else:
-            dial = Dial(self.stage, section, max_db=60, decimals=3)
-            add_attenuator(commands, dial, (1200, 1700), slot=_CHANNEL)
-            if model == "AQ2200-331":
-                commands.setting(f"OUTPut{_CHANNEL}:POWer:CONTRol", ON_OFF, False)
+            self._add_attenuator(commands, section, model)
         return {"slot": slot}
+
+    def _add_attenuator(self, commands: Commands, section: str, model: str) -> None:
+        self.dials[section] = dial = Dial(self.stage, section, _MOST_DB.get(model, 60), decimals=3)
+        dial.speed_db_per_s = 4.0  # the slowest setting of a -342, and so the worst case
+        add_attenuator(commands, dial, (1200, 1700), slot=_CHANNEL)
+        self.shutter_moves_s[section] = []
+
+        def set_shutter(shutter_open: bool) -> None:
+            if shutter_open != dial.filter.shutter_open:
+                self.shutter_moves_s[section].append(self.stage.now_s())
+            dial.filter.set_shutter(shutter_open)
+
+        commands.control(
+            f"OUTPut{_CHANNEL}[:STATe]", ON_OFF, lambda: dial.filter.shutter_open, set_shutter
+        )
+        if model in ("AQ2200-331", "AQ2200-342"):
+            commands.setting(f"OUTPut{_CHANNEL}:POWer:CONTRol", ON_OFF, False)
+        if model == "AQ2200-342":
+            commands.control(
+                f"INPut{_CHANNEL}:ATTenuation:SPEed",
+                Number(4, 80, exponent),
+                lambda: dial.speed_db_per_s,
+                lambda speed: setattr(dial, "speed_db_per_s", speed),
+            )
 
     def handler(self, header: str) -> Callable[[str], str | None]:
         if handler := self.commands.find(header):
@@ -71,7 +99,7 @@ class _Sensor:
 
     _ZEROING_S = 8.0
 
-    def __init__(self, stage: Stage, commands: Commands, section: str) -> None:
+    def __init__(self, stage: Stage, commands: Commands, section: str, tells_mode: bool) -> None:
         self._stage, self._head = stage, Head(stage, section)
         self._range_dbm, self._averaging_s = 10, 0.1
         self._result_w, self._stale_at_s = 0.0, -math.inf
@@ -97,7 +125,10 @@ class _Sensor:
             self._set_averaging_s,
         )
         self._loss_db = commands.setting(f"{sense}:CORRection", Number(-180, 200, exponent, DB), 0)
-        self._relative = commands.setting(f"{sense}:POWer:REFerence:STATe", ON_OFF, False)
+        self._mode = Setting("0", "0")
+        if tells_mode:
+            modes = Choice({mode: mode for mode in "012"})
+            self._mode = commands.setting(f"{sense}:POWer:REFerence:STATe", modes, "0")
         commands.action(f"{sense}:CORRection:COLLect:ZERO", self._zero)
         commands.reading(f"READ{_CHANNEL}:POWer", self._fetch)
         commands.reading(f"FETCh{_CHANNEL}:POWer", self._fetch)
@@ -124,7 +155,7 @@ class _Sensor:
     def _fetch(self) -> str:
         self._run_on()
         power_w = self._result_w * 10 ** (self._loss_db.value / 10)
-        logarithmic = self._relative.value or self._unit.value == "+0"
+        logarithmic = self._mode.value == "1" or self._unit.value == "+0"
         return exponent(max(to_dbm(power_w), -200) if logarithmic else power_w)
 
 

@@ -5,7 +5,7 @@ import math
 from pydantic import field_validator
 
 from labctl_drivers.context import Context
-from labctl_drivers.driver import Requirement, check_range, must_be_off, must_be_zero
+from labctl_drivers.driver import Requirement, check_range, must_be_zero
 from labctl_drivers.meters.base import ZERO_S, Meter, reading
 from labctl_drivers.roles import State
 from labctl_drivers.transports import replies
@@ -18,6 +18,11 @@ _AVERAGING_S = (0.001, 0.002, 0.005, 0.01, 0.02, 0.05, 0.1, 0.2, 0.5, 1.0, 2.0, 
 def _full_scale_w(range_dbm: float) -> float:
     """The range's own name: how far past it a sensor reads is not known."""
     return 1e-3 * math.pow(10, range_dbm / 10)
+
+
+def _is_not_normal(reply: str) -> bool:
+    """Keysight's sensors give a flag here. A client of the AQ2200 lists three modes, 0 to 2."""
+    return reply.removeprefix("+") == "2" or replies.flag(reply)
 
 
 class YokogawaMeter(YokogawaModule, Meter):
@@ -42,8 +47,19 @@ class YokogawaMeter(YokogawaModule, Meter):
         self.requirements = (
             Requirement("in_watts", f"{unit}?", replies.flag, True, f"{unit} 1", "reads in dBm"),
             must_be_zero("correction_db", f"{self._sense}:CORR", "scales its readings"),
-            must_be_off("relative", f"{self._sense}:POW:REF:STAT", "is in relative mode"),
         )
+        # Only one client has this command, and does not use it. So a sensor may lack it.
+        mode = f"{self._sense}:POW:REF:STAT"
+        self._tells_mode = self.link.knows(f"{mode}?")
+        if self._tells_mode:
+            fault = "is in relative mode, or another that is not the normal one"
+            normal = Requirement("relative", f"{mode}?", _is_not_normal, False, f"{mode} 0", fault)
+            self.requirements = (*self.requirements, normal)
+
+    def cautions(self) -> list[str]:
+        if self._tells_mode:
+            return []
+        return [f"{self.name} does not say if it is in relative mode. See that it is not."]
 
     def state(self) -> State:
         return {

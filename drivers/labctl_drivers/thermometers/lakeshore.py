@@ -1,7 +1,8 @@
 """Lake Shore 335, 336 and 218. Only queries are sent, so a control loop is never disturbed."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from typing import Annotated, Literal, TypeVar
 
@@ -39,6 +40,7 @@ class LakeShore(TextDriver):
         baud = options.baud or (9600 if isinstance(options.input, int) else 57_600)
         self.dialect = replace(self.dialect, serial=SerialSettings(baud, seven_odd=True))
         super().__init__(options, context)
+        self._replied_at_s = self.clock.now_s()
         model = self.identity().model[5:8]
         self._input = options.input
         self.name = f"Input {self._input} of the Lake Shore {model} at {options.address}"
@@ -50,8 +52,9 @@ class LakeShore(TextDriver):
         return {"input": self._input, "curve": self._ask("INCRV?", replies.integer)}
 
     def read_temperature_k(self) -> float:
-        temperature_k = self._ask("KRDG?", replies.number)
-        status = self._ask("RDGST?", replies.integer)
+        with self.link.lock:
+            temperature_k = self._ask("KRDG?", replies.number)
+            status = self._ask("RDGST?", replies.integer)
         if status & _ABOVE_CURVE:
             return math.inf
         if status == _INVALID:  # as while it changes range
@@ -70,5 +73,19 @@ class LakeShore(TextDriver):
         return temperature_k
 
     def _ask(self, header: str, parse: Callable[[str], T]) -> T:
-        self.clock.sleep(_PAUSE_S)
-        return self.link.query(f"{header} {self._input}", parse)
+        with self.link.lock:
+            if not self.link.in_step:  # connecting asks for the identity, which is a reply too
+                with self._after_a_pause(), self.link.exchange(self.dialect.identify):
+                    pass
+            with self._after_a_pause():
+                return self.link.query(f"{header} {self._input}", parse)
+
+    @contextmanager
+    def _after_a_pause(self) -> Iterator[None]:
+        # A loop, since the guard may read the thermometer during any sleep.
+        while self.clock.now_s() < (end_s := self._replied_at_s + _PAUSE_S):
+            self.clock.sleep(end_s - self.clock.now_s())
+        try:
+            yield
+        finally:
+            self._replied_at_s = self.clock.now_s()

@@ -112,6 +112,11 @@ class Link(ABC, Generic[W]):
                     "power, cable and address, and close other programs that use it."
                 ) from error
 
+    @property
+    def in_step(self) -> bool:
+        """If not, the next exchange begins by connecting again."""
+        return self._in_step
+
     def _recover(self) -> W:
         # On a socket, a late reply goes with the old connection.
         self.close()

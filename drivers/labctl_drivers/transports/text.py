@@ -81,6 +81,19 @@ class TextLink(Link[Wire]):
                 self._rest(wire, line, self._dialect.identity_complete, end_s)
             return parse("\n".join(self._rest(wire, line, complete, end_s)))
 
+    def knows(self, query: str) -> bool:
+        """False if it twice passes over the query in silence, though it tells its identity."""
+        for _ in range(2):  # one reply may be lost
+            with self.exchange(query) as wire:
+                self.write(wire, query)
+                answered = False
+                with suppress(TimeoutError):
+                    answered = bool(self._line(wire, time.monotonic() + self.timeout_s))
+                self._get_in_step(wire, self.timeout_s)
+            if answered:
+                return True
+        return False
+
     def write(self, wire: Wire, *commands: str) -> None:
         wire.write([(command + self._dialect.terminator).encode("ascii") for command in commands])
 

@@ -1,6 +1,7 @@
 """Tracing a bench, and replaying the trace against its drivers with the emulators off."""
 
 import json
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import pytest
@@ -87,3 +88,19 @@ def test_the_flag_goes_before_or_after_the_command(cli):
         assert cli("check", "--trace").status == 2
     lines = map(json.loads, Path("t.jsonl").read_text(encoding="utf-8").splitlines())
     assert sum("bench" in line for line in lines) == 2
+
+
+def test_a_thermometer_read_from_a_second_thread_keeps_its_own_messages(tmp_path):
+    bench, path = tmp_path / "bench.toml", tmp_path / "trace.jsonl"
+    models, quick = {"thermometer": "lakeshore336"}, {"simulation.speed": 100}
+    with (
+        emulate(bench, models=models, overrides=quick),
+        trace(path),
+        connect(load_settings(bench=bench)) as opened,
+        ThreadPoolExecutor(1) as pool,
+    ):
+        readings = [pool.submit(opened.thermometer.read_temperature_k) for _ in range(3)]
+        while not readings[-1].done():
+            opened.meter.state()
+    for section in ("thermometer", "meter"):
+        assert all(call.same for call in replay(path, section))
