@@ -45,7 +45,7 @@ class MovedError(MeasurementError):
 
 
 def home() -> Path:
-    """Where the calibration history, the instrument locks and the notes of open benches live."""
+    """Where the calibration history lives, and the locks and notes that are this user's alone."""
     from platformdirs import user_data_path  # `labctl --help` does without
 
     return Path(os.environ.get("LABCTL_HOME") or user_data_path("labctl", appauthor=False))
