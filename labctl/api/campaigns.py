@@ -1,46 +1,20 @@
 """Run a campaign, finish one that was cut short, and look at a run."""
 
-from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager, nullcontext, suppress
-from dataclasses import replace
-from datetime import datetime
 from functools import partial
-from itertools import count
 from pathlib import Path
 
-from labctl.api.reports import write_report
-from labctl.bench.connect import connect
-from labctl.bench.settings import UNCHECKED, Settings
-from labctl.bench.signals import catching_signals
-from labctl.campaign.series_attendant import asking_first, requests_of
+from labctl.campaign.runner import new_run_path, resume_run, run_settings
 from labctl.campaign.series_plan import plan_series
-from labctl.campaign.series_result import SeriesResult
-from labctl.campaign.settings import (
-    Overrides,
-    Sections,
-    build_settings,
-    load_settings,
-    moved_instruments,
-)
-from labctl.campaign.sitting import begin_run, check_same_instruments, sit
-from labctl.campaign.steps import check_same_steps, steps_of
-from labctl.campaign.summary import RunResult, fit_values, summarise
-from labctl.disk import MovedError, StrPath
-from labctl.errors import InputError, LabctlError, SetupError
+from labctl.campaign.series_result import SeriesResult, show_series
+from labctl.campaign.series_runner import resume_series
+from labctl.campaign.settings import Overrides, load_settings, moved_instruments
+from labctl.campaign.summary import RunResult, summarise
+from labctl.disk import StrPath
+from labctl.report.writing import REPORTS
 from labctl.rerun.rehearsal import Rehearsal, rehearse, rehearse_series
-from labctl.results import Notice
-from labctl.runs.record import Record
 from labctl.runs.run import load_run
-from labctl.runs.writer import RunWriter, check_unused, reopen_run
-from labctl.session import stored
 from labctl.session.progress import Listener
 from labctl_drivers.roles import Operator
-
-KEPT = "What was measured is kept."
-_NOT_RETAKEN = ("log/", "sittings/", "spoilt/", "thresholds/scan")
-
-Moved = Callable[[float], Sections]
-"""The instruments' new entries at a wavelength."""
 
 
 def run_campaign(
@@ -67,30 +41,8 @@ def run_campaign(
         operator: Has an `ask(request)` for what only a person can do. Without one: the terminal.
     """
     settings = load_settings(campaign, bench, overrides)
-    return run_settings(settings, new_run_path(out, settings.simulated), report, progress, operator)
-
-
-def run_settings(
-    settings: Settings,
-    path: Path,
-    report: bool = True,
-    progress: Listener | None = None,
-    operator: Operator | None = None,
-    *,
-    alone: bool = True,
-    **header: str,
-) -> RunResult:
-    """A run that is not `alone` leaves it to its series to say how to go on after an error."""
-    steps = steps_of(settings)
-    with (
-        catching_signals(),
-        connect(settings, operator) as opened,
-        begin_run(path, opened, stored.choose(opened), **header) as writer,
-        _resumable(path) if alone else nullcontext(),
-    ):
-        sit(opened, writer, asking_first(steps, requests_of(writer.earlier)), progress)
-        result = _keep_fit(writer)
-    return _finished(result, writer, report)
+    path = new_run_path(out, settings.simulated)
+    return run_settings(settings, path, REPORTS if report else None, progress, operator)
 
 
 def dry_run(
@@ -122,117 +74,14 @@ def resume(
     `bench` is needed only if an address has changed; nothing else is taken from it. The other
     arguments are those of `run_campaign`.
     """
+    reports = REPORTS if report else None
     if Path(run).is_dir():
-        from labctl.api.series import resume_series
-
-        return resume_series(Path(run), bench, report, progress, operator)
-    return resume_run(Path(run), partial(moved_instruments, bench), report, progress, operator)
-
-
-def resume_run(
-    run: Path,
-    moved: Moved,
-    report: bool,
-    progress: Listener | None,
-    operator: Operator | None,
-    *,
-    alone: bool = True,
-) -> RunResult:
-    with catching_signals(), reopen_run(run) as writer:
-        earlier = writer.earlier
-        lost = [key for key in earlier.damaged if not key.startswith(_NOT_RETAKEN)]
-        if earlier.status == "complete" and not lost:
-            # Its journal is about to be joined, so the fit must not repeat a warning of it.
-            result = summarise(replace(earlier, being_written=True))
-        elif earlier.origin != "campaign":
-            raise InputError(f"{run} came from a {earlier.origin}; only a campaign is resumed.")
-        else:
-            _go_on(writer, moved, progress, operator, alone)
-            result = _keep_fit(writer)
-    return _finished(result, writer, report)
-
-
-def _go_on(
-    writer: RunWriter,
-    moved: Moved,
-    progress: Listener | None,
-    operator: Operator | None,
-    alone: bool,
-) -> None:
-    earlier = writer.earlier
-    with ExitStack() as cleanup:
-        try:
-            entries = moved(earlier.settings["optics"]["wavelength_nm"])
-            check_same_steps(earlier)
-            settings = build_settings(UNCHECKED | earlier.settings | entries)
-            steps = steps_of(settings)
-            opened = cleanup.enter_context(connect(settings, operator, sitting=writer.sitting - 1))
-            check_same_instruments(opened, earlier)
-        except Exception as error:
-            if earlier.status == "died":
-                error.add_note(
-                    "THE BENCH MAY NOT BE SAFE: the run was killed, and labctl has switched "
-                    "nothing off since. Run `labctl safe --bench FILE`."
-                )
-            raise
-        with _resumable(writer.path) if alone else nullcontext():
-            sit(opened, writer, asking_first(steps, requests_of(earlier)), progress)
+        return resume_series(Path(run), bench, reports, progress, operator)
+    return resume_run(Path(run), partial(moved_instruments, bench), reports, progress, operator)
 
 
 def show(run: StrPath) -> RunResult | SeriesResult:
     """What a run or a series' folder holds, with fits made now. The files are only read."""
     if Path(run).is_dir():
-        from labctl.api.series import show_series
-
         return show_series(Path(run))
     return summarise(load_run(run))
-
-
-def new_name(kind: str, suffix: str) -> Path:
-    stem = f"{kind}-{datetime.now():%Y%m%d-%H%M%S}"
-    names = (Path(f"{stem}{f'-{n}' * (n > 1)}{suffix}") for n in count(1))
-    return next(path for path in names if not path.exists())
-
-
-def new_run_path(out: StrPath | None, simulated: bool) -> Path:
-    if out is None:
-        return new_name("simulated" if simulated else "run", ".h5")
-    check_unused(Path(out))
-    return Path(out)
-
-
-@contextmanager
-def _resumable(path: Path) -> Iterator[None]:
-    try:
-        yield
-    except MovedError:
-        raise  # with advice of its own
-    except BaseException as error:
-        advice = f'To go on with the same settings:\n  labctl resume "{path}"'
-        if not path.exists():
-            advice = str(MovedError(path))
-        if isinstance(error, SetupError):
-            advice = "Once that is changed, start a new run."
-        error.add_note(f"{KEPT} {advice}")
-        raise
-
-
-def _keep_fit(writer: RunWriter) -> RunResult:
-    result = summarise(writer.read(alive=True))
-    if result.fit:
-        with suppress(LabctlError):  # on a full disk; the fit can be made again at any time
-            writer.store(Record(f"sittings/{writer.sitting}/fit", fit_values(result.fit)))
-    return result
-
-
-def _finished(result: RunResult, writer: RunWriter, report: bool) -> RunResult:
-    run = writer.read(alive=False)
-    later = [warning for warning in result.warnings if warning not in result.run.warnings]
-    result = replace(result, run=run, warnings=(*run.warnings, *writer.warnings, *later))
-    if not report:
-        return result
-    try:
-        return replace(result, report=write_report(result, out=run.report_path).path)
-    except (LabctlError, OSError) as error:
-        missed = Notice("no_report", f"The run is stored, but its report is not written: {error}")
-        return replace(result, report=None, warnings=(*result.warnings, missed))

@@ -11,11 +11,13 @@ from labctl.analysis.comparison import Comparison
 from labctl.analysis.fitting.fit import Fit
 from labctl.api.fitting import fit
 from labctl.api.sources import is_run, load_counts
+from labctl.campaign.series_result import show_series
 from labctl.campaign.summary import RunResult, summarise
 from labctl.disk import StrPath
 from labctl.errors import InputError
 from labctl.files.tables.table_options import TableOptions
 from labctl.report.watcher import serving
+from labctl.report.writing import write_series_report
 from labctl.results import Notice, Result, Table, is_simulated, plain
 from labctl.runs import layout
 from labctl.runs.run import Run, load_run
@@ -78,8 +80,6 @@ def write_report(
     if not sources:
         raise InputError("There is nothing to report on. Give a run or a counts table.")
     if len(sources) == 1 and isinstance(sources[0], str | PathLike) and Path(sources[0]).is_dir():
-        from labctl.api.series import show_series, write_series_report
-
         if any(value is not None for value in (model, pixels, mu_uncertainty, mu_scatter)):
             raise InputError("A series' runs bring their own model, pixels and errors of μ.")
         series = write_series_report(show_series(Path(sources[0])), Path(out) if out else None)

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from labctl.analysis.budget import Budget
-from labctl.campaign.series_file import Member, Series
+from labctl.campaign.series_file import Member, Series, load_series
 from labctl.campaign.series_plan import name_of, value_text
 from labctl.campaign.summary import RunResult, summarise
 from labctl.errors import InputError
@@ -44,6 +44,7 @@ _TITLES = {
 }
 _SCALED_BY_MU = [key for key in _TITLES if key.endswith("efficiency")]
 _ACROSS = 4
+REPORT, TABLE = "series.html", "series.csv"
 COMMON = (
     "An efficiency's first error is its run's own. The second, from the meter and K, is common to "
     "members of one wavelength and port, and cancels in their ratios. Otherwise use both."
@@ -177,6 +178,13 @@ def look_at(series: Series, member: Member, folder: Path) -> Outcome:
     except InputError as error:
         return Outcome(member, path, "unreadable", (Notice("unreadable", str(error)),))
     return outcome_of(member, summarise(run)) if run else Outcome(member, path)
+
+
+def show_series(folder: Path) -> SeriesResult:
+    series = load_series(folder)
+    runs = tuple(look_at(series, member, folder) for member in series.members)
+    written = [folder / name if (folder / name).is_file() else None for name in (REPORT, TABLE)]
+    return SeriesResult(folder, series.varied, runs, written[0], written[1])
 
 
 def _figures(result: RunResult, steps: dict[str, Any]) -> Iterator[tuple[str, Merit]]:

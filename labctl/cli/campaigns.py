@@ -46,24 +46,27 @@ def run(
     as_json: Json = False,
 ) -> None:
     """Measure a detector, fit it and write a report."""
-    from labctl.api import campaigns, series
+    from labctl.api import campaigns
+    from labctl.campaign.runner import new_run_path, run_settings
     from labctl.campaign.series_plan import plan_series
+    from labctl.campaign.series_runner import new_folder, run_planned
     from labctl.campaign.settings import load_settings
+    from labctl.report.writing import REPORTS
 
     load_plugins(plugins)
     if dry_run:
         emit(campaigns.dry_run(campaign, bench=bench, overrides=overrides, vary=vary), as_json)
         return
     if planned := plan_series(campaign, bench, overrides, vary):
-        out = series.new_folder(out, planned)
+        out = new_folder(out, planned)
         with _watching(out, watch), showing_progress() as progress:
-            whole = series.run_planned(planned, out, progress=progress)
+            whole = run_planned(planned, out, REPORTS, progress)
         _print(whole, as_json)
         return
     settings = load_settings(campaign, bench, overrides)
-    out = campaigns.new_run_path(out, settings.simulated)
+    out = new_run_path(out, settings.simulated)
     with _watching(out, watch), showing_progress() as progress:
-        result = campaigns.run_settings(settings, out, progress=progress)
+        result = run_settings(settings, out, REPORTS, progress)
     _print(result, as_json)
 
 

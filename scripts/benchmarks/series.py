@@ -24,7 +24,7 @@ SHORT = {
 
 
 def measure(members, folder):
-    from labctl.api.series import write_series_report
+    from labctl.report.writing import write_series_report
 
     def series(count, name):
         biases_ua = [9 + 2 * i / count for i in range(count)]

@@ -63,7 +63,7 @@ def test_a_run_goes_to_its_end_while_the_console_is_stopped(tmp_path, monkeypatc
     ended, waited, path = threading.Event(), [], tmp_path / "run.h5"
     monkeypatch.setenv("TERM", "xterm")
     monkeypatch.setattr(sys, "stderr", io.TextIOWrapper(screen := Stopped(), "utf-8"))
-    monkeypatch.setattr("labctl.api.campaigns._keep_fit", lambda _: ended.set() or sys.exit(0))
+    monkeypatch.setattr("labctl.campaign.runner._keep_fit", lambda _: ended.set() or sys.exit(0))
     with pytest.raises(SystemExit):
         main(["run", "--out", str(path), *sets(SHORT)])
     assert (waited[0], load_run(path).status) == (True, "complete")
