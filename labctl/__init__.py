@@ -28,13 +28,13 @@ if TYPE_CHECKING:
     from labctl.api.starter import init
     from labctl.api.statistics import reconstruct, tomography
     from labctl.api.tracing import trace
+    from labctl.campaign.public_run import Run, load_run
     from labctl.campaign.steps import step
     from labctl.campaign.summary import RunResult
     from labctl.errors import InputError, LabctlError, MeasurementError, SafetyError
     from labctl.files.tables.table_options import TableOptions
     from labctl.runs.point import Point
     from labctl.runs.record import Record
-    from labctl.runs.run import Run, load_run
     from labctl.session.acquire import acquire
     from labctl.session.progress import Progress
     from labctl.session.session import Session
@@ -60,7 +60,7 @@ _NAMES = {
     "labctl.api.classifying": "classify",
     "labctl.api.importing": "import_files",
     "labctl.api.exporting": "export",
-    "labctl.runs.run": "load_run Run",
+    "labctl.campaign.public_run": "load_run Run",
     "labctl.campaign.summary": "RunResult",
     "labctl.runs.point": "Point",
     "labctl.runs.record": "Record",

@@ -8,6 +8,7 @@ from typing import Any
 from pydantic import BaseModel
 
 from labctl.bench.section import Section as SettingsSection
+from labctl.campaign import public_run
 from labctl.errors import InputError
 from labctl.figures.section import Plot, Section
 from labctl.measurements.findings import Findings
@@ -16,7 +17,7 @@ from labctl.results import Notice, Result, Table, plain, with_sigma
 from labctl.runs.record import abridged, storable
 from labctl.runs.run import Run
 
-Analysis = Callable[[Run], Mapping[str, Any]]
+Analysis = Callable[[public_run.Run], Mapping[str, Any]]
 Draw = Callable[[Any, Any], object]
 
 
@@ -64,8 +65,10 @@ def own_step(
         raise InputError(f"{wrong[0]!r} cannot name a figure. Use letters, digits and _.")
 
     def of_run(run: Run, found: Findings) -> OwnResult | None:
+        if not analysis:
+            return None
         try:
-            return OwnResult(name, storable(analysis(run))) if analysis else None
+            return OwnResult(name, storable(analysis(public_run.public(run))))
         except Exception as error:  # a slip in it must not cost the rest of the report
             raise InputError(f"Its analysis raised {error!r}.") from error
 

@@ -10,6 +10,7 @@ from pathlib import Path
 from labctl.bench.connect import connect
 from labctl.bench.settings import UNCHECKED, Settings
 from labctl.bench.signals import catching_signals
+from labctl.campaign.public_run import public
 from labctl.campaign.series_attendant import asking_first, requests_of
 from labctl.campaign.series_result import SeriesResult
 from labctl.campaign.settings import (
@@ -154,7 +155,7 @@ def _keep_fit(writer: RunWriter) -> RunResult:
 
 
 def _finished(result: RunResult, writer: RunWriter, reports: Reports | None) -> RunResult:
-    run = writer.read(alive=False)
+    run = public(writer.read(alive=False))
     later = [warning for warning in result.warnings if warning not in result.run.warnings]
     result = replace(result, run=run, warnings=(*run.warnings, *writer.warnings, *later))
     if not reports:

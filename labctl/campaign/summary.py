@@ -7,6 +7,7 @@ from typing import Any
 
 from labctl.analysis.fitting.fit import Fit
 from labctl.analysis.planning.plan_next import precision_of
+from labctl.campaign import public_run
 from labctl.campaign.steps import measurements_of
 from labctl.errors import LabctlError
 from labctl.measurements.findings import Findings
@@ -21,7 +22,7 @@ _MISSED = "precision_not_reached"
 class RunResult(Result):
     """What `run`, `resume` and `show` give. `run` has the raw data."""
 
-    run: Run
+    run: public_run.Run
     fit: Fit | None
     """None if the run has no point of a sweep, or a warning says why it cannot be fitted."""
     warnings: tuple[Notice, ...]
@@ -86,6 +87,7 @@ class RunResult(Result):
 
 def summarise(run: Run, *, replicas: int | None = None) -> RunResult:
     """Analyse a run. A part that cannot be analysed becomes a warning, and costs no other."""
+    run = public_run.public(run)
     warnings, found = list(run.warnings), Findings(run, replicas=replicas)
     known = measurements_of(run)
     for name in sorted(known, key=lambda name: name != "sweep"):  # others use its fit

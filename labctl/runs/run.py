@@ -9,7 +9,6 @@ from pathlib import Path
 from typing import Any
 
 from labctl.analysis.budget import Budget
-from labctl.analysis.counts import Counts
 from labctl.disk import StrPath
 from labctl.errors import InputError, MeasurementError
 from labctl.results import SIMULATED, Notice
@@ -154,12 +153,6 @@ class Run:
         notes = [note for note in self.below("log") if note["kind"] == "warning"]
         notices += [Notice(note["code"], note["text"]) for note in notes]
         return tuple(dict.fromkeys(notices))
-
-    def counts(self) -> Counts:
-        """The sweep's clicks, counted afresh from the raw histograms."""
-        from labctl.measurements.sweep.analysis import counts_of
-
-        return counts_of(self)
 
 
 def load_run(path: StrPath) -> Run:

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import labctl
+from labctl.campaign import steps
 from labctl.measurements.thresholds import procedure as thresholds
 from tests.app.helpers import PAPER
 from tests.app.samples import RELEASE_0_2, unpacked
@@ -43,6 +44,17 @@ def test_a_complete_run_replays_and_needs_no_resuming(tmp_path, name):
     fit = labctl.resume(path, report=False).fit
     assert abs(fit.total_efficiency - PAPER.sum()) < 2 * fit.total_efficiency_sigma < 0.1
     assert path.read_bytes() == before
+
+
+def test_every_run_that_a_user_is_given_has_its_counts(tmp_path, monkeypatch):
+    monkeypatch.setattr(steps, "_STEPS", dict(steps._STEPS))
+    path, given = unpacked("stuck.h5", tmp_path), []
+    labctl.step("trace", analysis=lambda run: given.append(run) or {})(print)
+    given += [labctl.load_run(path), labctl.show(path).run, labctl.resume(path, report=False).run]
+    assert len(given) == 5  # `show` and `resume` have each called the analysis
+    for run in given:
+        assert isinstance(run, labctl.Run)
+        assert [sample.pulses for sample in run.counts().samples] == [10**7] * 2
 
 
 def test_a_killed_run_replays_resumes_and_replays_again(tmp_path):
