@@ -20,7 +20,7 @@ from typing import Any
 import h5py
 
 from labctl.disk import (
-    HeldError,
+    HELD_ADVICE,
     MovedError,
     behind_link,
     patiently,
@@ -147,8 +147,8 @@ class RunWriter:
 
 def _remedy(error: Exception) -> str:
     """What cures a failed fold. Only the system's errors pass; HDF5's own have no errno."""
-    if isinstance(error, HeldError):
-        return str(error)
+    if isinstance(error, PermissionError):
+        return f"The run file or its journal cannot be written. {HELD_ADVICE}"
     if isinstance(error, OSError) and error.errno:
         return f"The system says: {error.strerror}. Free some space, or mend the drive."
     return ""
