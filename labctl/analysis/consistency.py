@@ -6,12 +6,13 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import chdtrc
 
-from labctl.analysis.counts import Counts, Sample
 from labctl.analysis.detector import Detector
-from labctl.analysis.fitting.bench_model import with_bench
-from labctl.analysis.fitting.likelihood import CROSSTALK, class_slopes, free_parameters
-from labctl.analysis.fitting.minimise import minimise
 from labctl.detector import Array
+from labctl.inference.counts import Counts, Sample
+from labctl.inference.minimise import minimise
+from labctl.inference.model import CROSSTALK, free_parameters
+from labctl.inference.refit_model import class_slopes
+from labctl.inference.tangent import problem_of
 from labctl.results import Table
 
 _REJECT_BELOW = 0.002
@@ -129,8 +130,10 @@ def consistency(stored: Counts, fresh: Counts, detector: Detector) -> Consistenc
 
 
 def _misfits(counts: Counts, detector: Detector) -> list[_Misfit]:
-    data, effects = with_bench(counts)
-    samples = counts.samples + (counts.evidence.samples if counts.evidence and effects else ())
+    problem = problem_of(counts)
+    data, samples = problem.data, counts.samples
+    if problem.evidence:
+        samples += problem.evidence.samples
     pixels, count = detector.pixels, len(samples)
     parameters = np.array([[*detector.efficiencies, detector.crosstalk, counts.dark_probability]])
     # The straight lines below hold only near each sample's true μ.

@@ -4,10 +4,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from labctl.analysis.counts import check_model
 from labctl.analysis.detector import Detector, checked_efficiencies
 from labctl.detector import Array, LossModel
 from labctl.errors import InputError
+from labctl.inference.counts import check_model
 from labctl.results import Notice
 
 # Until counts or a plan say otherwise: as many classes as a four-input tagger gives.

@@ -13,7 +13,6 @@ from labctl.analysis.classes.counting import class_counts, with_fit
 from labctl.analysis.classes.result import Classes
 from labctl.analysis.classes.sorting import apply_cuts, find_classes
 from labctl.analysis.classes.traces import FEATURES
-from labctl.analysis.counts import check_model
 from labctl.disk import StrPath
 from labctl.errors import InputError
 from labctl.files.pulses.contents import HOLDS, Choice
@@ -21,6 +20,7 @@ from labctl.files.pulses.cuts_file import SavedCuts, is_cuts_file, read_cuts, wr
 from labctl.files.pulses.lights import Lights, describe
 from labctl.files.tables.counts_table import write_counts
 from labctl.files.tables.table_options import TableOptions
+from labctl.inference.counts import check_model
 from labctl.limits import check_limit
 from labctl.results import Notice
 

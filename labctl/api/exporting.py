@@ -7,7 +7,6 @@ from pathlib import Path
 from typing import Any
 
 from labctl.analysis.comparison import faults_found
-from labctl.analysis.counts import Counts, check_model
 from labctl.analysis.detector import check_photons
 from labctl.analysis.fitting.fit import Fit, fit_counts
 from labctl.api.sources import is_run
@@ -21,6 +20,7 @@ from labctl.files.latex import latex_files
 from labctl.files.stored_fit import is_detector_file, read_fit
 from labctl.files.tables.counts_table import read_counts
 from labctl.files.tables.table_options import TableOptions
+from labctl.inference.counts import Counts, check_model
 from labctl.limits import check_limit
 from labctl.measurements.sweep.analysis import counts_of
 from labctl.results import Notice, Result, Table, plain

@@ -5,16 +5,16 @@ from dataclasses import replace
 from typing import TYPE_CHECKING
 
 from labctl.analysis.comparison import faults_found
-from labctl.analysis.counts import Counts
 from labctl.analysis.detector import ResponseMatrix, check_photons, checked_efficiencies
 from labctl.analysis.fitting.fit import Fit, fit_counts
-from labctl.analysis.stated_faults import with_stated
 from labctl.api.sources import load_counts
 from labctl.detector import LossModel, response_matrix
 from labctl.disk import StrPath
+from labctl.effects.stated import with_stated
 from labctl.errors import InputError
 from labctl.files.detector_file import check_replaceable, write_detector
 from labctl.files.tables.table_options import TableOptions
+from labctl.inference.counts import Counts
 from labctl.results import Notice
 
 if TYPE_CHECKING:
@@ -75,7 +75,8 @@ def fit(
         counts = replace(counts, samples=samples)
     counts = with_stated(counts, g2, light_between, tags_lost)
     if method == "paper" and counts.evidence:
-        counts = replace(counts, warnings=(*counts.warnings, *_ignored_faults(counts)))
+        stated = (g2, light_between, tags_lost) != (None, None, None)
+        counts = replace(counts, warnings=(*counts.warnings, *_ignored_faults(counts, stated)))
     result = fit_counts(
         counts, method=method, max_photons=max_photons, replicas=replicas, seed=seed
     )
@@ -84,11 +85,10 @@ def fit(
     return result
 
 
-def _ignored_faults(counts: Counts) -> list[Notice]:
+def _ignored_faults(counts: Counts, stated: bool) -> list[Notice]:
     """The paper's method takes the counts and μ at face value."""
     fit = fit_counts(counts, max_photons=1, replicas=0)
-    stated = [row.check for row in fit.health if row.found.endswith("as stated")]
-    names = "; ".join(faults_found(fit) + stated)
+    names = "; ".join([row.check for row in fit.health] if stated else faults_found(fit))
     text = (
         f"The paper's method ignores these faults of the bench: {names}. Its result may be wrong "
         "beyond its errors. The default method allows for them."

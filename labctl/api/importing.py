@@ -6,7 +6,6 @@ from pathlib import Path
 from typing import Any
 
 from labctl.analysis.budget import Budget, Term
-from labctl.analysis.fitting.fit_data import PAPER_MU_SCATTER, PAPER_MU_UNCERTAINTY
 from labctl.api.sources import is_run
 from labctl.campaign.summary import RunResult, summarise
 from labctl.disk import StrPath
@@ -17,6 +16,7 @@ from labctl.files.imports.import_points import make_points, with_conditions
 from labctl.files.imports.ptu import read_ptu
 from labctl.files.imports.tags import Listener, Reading
 from labctl.files.tables.table_options import TableOptions
+from labctl.inference.data import PAPER_MU_SCATTER, PAPER_MU_UNCERTAINTY
 from labctl.limits import LIMITS
 from labctl.results import Notice
 from labctl.runs.journal import journal_path

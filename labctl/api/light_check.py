@@ -14,7 +14,7 @@ from labctl.bench.signals import catching_signals
 from labctl.campaign.steps import steps_of
 from labctl.errors import LabctlError, MeasurementError
 from labctl.measurements.sweep.settings import Sweep
-from labctl.measurements.thresholds.settings import Thresholds
+from labctl.readouts.thresholds.settings import Thresholds
 from labctl.results import Notice, Table
 from labctl.session import stored
 from labctl.session.light import Light

@@ -15,7 +15,7 @@ from labctl.campaign.settings import Overrides, load_settings
 from labctl.disk import StrPath
 from labctl.errors import InputError
 from labctl.limits import LIMITS
-from labctl.measurements.thresholds.settings import Thresholds
+from labctl.readouts.thresholds.settings import Thresholds
 from labctl.results import SIMULATED, Notice, Result, Table, is_simulated, plain
 from labctl.session.monitor import COUNTING_S, Monitor, Reading
 from labctl.session.single_photons import faint_mu

@@ -10,10 +10,9 @@ from statistics import fmean
 import numpy as np
 import tomli_w
 
-from labctl.analysis.counts import Counts
 from labctl.analysis.detector import Detector
-from labctl.analysis.fitting.fit import fit_counts
-from labctl.analysis.fitting.fit_data import PAPER_MU_SCATTER
+from labctl.analysis.fitting.fit import Fit, fit_counts
+from labctl.analysis.fitting.health import corrected
 from labctl.analysis.given_detector import check_same_model, given_detector
 from labctl.analysis.planning.plan import plan_sweep
 from labctl.analysis.planning.plan_errors import Conditions, check_thresholds, rounded
@@ -23,9 +22,10 @@ from labctl.api.sources import is_run, load_counts
 from labctl.campaign.settings import FORMAT_VERSION
 from labctl.detector import LossModel
 from labctl.disk import StrPath, write_text
+from labctl.effects.sound_bench import sound_bench
 from labctl.errors import InputError
 from labctl.files.detector_file import read_detector
-from labctl.measurements.sweep.found_faults import HEIGHTS
+from labctl.inference.data import PAPER_MU_SCATTER
 from labctl.measurements.sweep.procedure import with_closing
 from labctl.results import Notice
 from labctl.runs.run import Run
@@ -77,7 +77,7 @@ def plan(
     if isinstance(detector, Run) or (isinstance(detector, str | PathLike) and is_run(detector)):
         counts = load_counts(detector)
         fit = fit_counts(counts, model=model, max_photons=1, replicas=0)
-        known, faults, dimmer = fit.detector, faults_of(counts, fit), _dimmer(counts, max_mu)
+        known, faults, dimmer = fit.detector, faults_of(counts, fit), _dimmer(fit, max_mu)
         scatter = rounded(fmean(sample.mu_scatter for sample in fit.samples), 3)
         most = levels = max(sample.levels[-1] for sample in fit.samples)
         inputs = max(len(s.levels) - 1 for s in fit.samples) if inputs is None else inputs
@@ -106,19 +106,17 @@ def plan(
         float(max_mu), scatter, rate_hz, setup_s, time_limit_s, passes, known.model.name
     )
     parameters = np.array([*known.efficiencies, known.crosstalk, known.dark_probability])
-    result = plan_sweep(parameters, precision, with_closing(how), faults)
+    result = plan_sweep(parameters, precision, with_closing(how), faults or sound_bench(thresholds))
     result = replace(result, warnings=(*known.repeated_warnings(), *dimmer, *result.warnings))
     if out is not None:
         write_text(Path(out), _campaign_text(result, thresholds))
     return result
 
 
-def _dimmer(counts: Counts, max_mu: float) -> list[Notice]:
+def _dimmer(fit: Fit, max_mu: float) -> list[Notice]:
     """A plan takes the faults as known as in the run, but a dimmer scan knows them less well."""
-    evidence = counts.evidence
-    if not (evidence and any(check.name == HEIGHTS and check.fault for check in evidence.checks)):
-        return []
-    if (used_mu := max((sample.mu or 0 for sample in evidence.samples), default=0)) < 1.2 * max_mu:
+    used_mu = max((sample.mu for sample in fit.check_samples), default=0)
+    if not corrected(fit.health, "pulse_heights") or used_mu < 1.2 * max_mu:
         return []
     text = (
         f"The run's pulse heights overlap, and it measured that with μ up to {used_mu:.2g}. With "

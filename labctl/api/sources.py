@@ -1,10 +1,10 @@
 """Telling runs from tables."""
 
-from labctl.analysis.counts import Counts
 from labctl.disk import StrPath
 from labctl.files.formats import is_run as is_run
 from labctl.files.tables.counts_table import read_counts
 from labctl.files.tables.table_options import TableOptions
+from labctl.inference.counts import Counts
 from labctl.measurements.sweep.analysis import counts_of
 from labctl.runs.run import Run, load_run
 

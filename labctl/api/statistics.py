@@ -5,7 +5,6 @@ from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 from labctl.analysis.comparison import faults_found
-from labctl.analysis.counts import Counts
 from labctl.analysis.detector import Detector
 from labctl.analysis.fitting.fit import Fit, fit_counts
 from labctl.analysis.given_detector import check_same_model, given_detector
@@ -18,6 +17,7 @@ from labctl.disk import StrPath
 from labctl.errors import InputError, LabctlError
 from labctl.files.detector_file import read_detector
 from labctl.files.tables.table_options import TableOptions
+from labctl.inference.counts import Counts
 from labctl.measurements.source.analysis import detector_of, named_detector, source_counts
 from labctl.results import Notice
 from labctl.runs.run import Run, load_run

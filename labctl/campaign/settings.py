@@ -19,7 +19,7 @@ from labctl.campaign.wavelengths import Layer, at_wavelength, laid_over
 from labctl.disk import StrPath
 from labctl.errors import InputError
 from labctl.files.text import read_text
-from labctl.measurements.edge.settings import with_implied
+from labctl.readouts.kinds import readout_of
 from labctl_drivers.twins.simulation import Simulation
 
 FORMAT_VERSION = 1
@@ -86,9 +86,10 @@ def build_settings(sections: Mapping[str, Any], overrides: Overrides = None) -> 
         if not key:
             raise InputError(f"{dotted!r} is not SECTION.KEY. {_nearest(dotted)}")
         merged.setdefault(section, {})[key] = value
-    settings = _validate(merged := with_implied(merged))
+    implied = readout_of(merged).implied
+    settings = _validate(merged := implied(merged))
     if all(entry.driver == "twin" for entry in settings.instruments.values()):
-        settings = _validate(with_implied(_with_twins(merged, settings)))
+        settings = _validate(implied(_with_twins(merged, settings)))
     _check_together(settings)
     return settings
 

@@ -11,22 +11,32 @@ from labctl.campaign.own_steps import Analysis, Draw, own_step
 from labctl.errors import InputError
 from labctl.measurements import (
     bias,
-    edge,
     imported,
     jitter,
     polarisation,
     rate,
+    readout,
     recovery,
     source,
     sweep,
-    thresholds,
 )
 from labctl.measurements.measurement import Measurement, Procedure
 from labctl.runs.run import Run
 
 # In the order of a report.
-_BUILT_IN = (bias, polarisation, recovery, rate, jitter, sweep, edge, source, thresholds, imported)
-_LABCTL: dict[str, Measurement] = {own.MEASUREMENT.name: own.MEASUREMENT for own in _BUILT_IN}
+_BUILT_IN = (
+    bias.MEASUREMENT,
+    polarisation.MEASUREMENT,
+    recovery.MEASUREMENT,
+    rate.MEASUREMENT,
+    jitter.MEASUREMENT,
+    sweep.MEASUREMENT,
+    readout.RESULT,
+    source.MEASUREMENT,
+    readout.SET_UP,
+    imported.MEASUREMENT,
+)
+_LABCTL = {measurement.name: measurement for measurement in _BUILT_IN}
 _STEPS = dict(_LABCTL)
 # Fixed by the first release: a lab's step may take the place of any that labctl has added since.
 _RESERVED = {"bias", "polarisation", "recovery", "jitter", "sweep", "source", "thresholds"}

@@ -11,11 +11,11 @@ from typing import Any
 
 import numpy as np
 
-from labctl.analysis.counts import Counts
 from labctl.analysis.fitting.fit_result import Fit
 from labctl.disk import replacing, write_text
 from labctl.errors import InputError
 from labctl.files.tables.counts_table import inert, write_counts
+from labctl.inference.counts import Counts
 from labctl.results import Notice, Result, is_simulated, plain
 from labctl.runs.imported import Acquisition
 from labctl.version import __version__

@@ -15,6 +15,21 @@ from labctl.errors import InputError
 from labctl.files.detector_file import FORMAT, read_detector
 from labctl.files.text import read_bytes
 
+_IDS = {
+    "light between pulses": "light_between_pulses",
+    "late light and echoes": "late_light",
+    "meter's range steps": "meter_ranges",
+    "attenuators' interaction": "attenuator_interaction",
+    "light round the attenuators": "leak",
+    "loss that only the detector sees": "polarisation_loss",
+    "drift": "drift",
+    "noise in the pulse energy": "pulse_energy",
+    "pulse heights": "pulse_heights",
+    "windows": "windows",
+    "dead time and pile-up": "dead_time",
+    "overlap of the edge's peaks": "edge_overlap",
+}
+
 
 def is_detector_file(path: Path) -> bool:
     """Also one that is damaged. The zeros of UTF-16 are dropped."""
@@ -33,7 +48,7 @@ def read_fit(path: Path) -> Fit:
             "`labctl fit --out`, or print P with `labctl matrix --json`."
         )
     del hints["detector"], hints["model_name"]  # version 1 may lack the name
-    values, document = {}, _with_later_keys(document)
+    values, document = {}, _with_ids(_with_later_keys(document))
     for name, hint in hints.items():
         try:
             values[name] = _rebuilt(hint, document[name])
@@ -68,6 +83,16 @@ def _with_later_keys(document: dict[str, Any]) -> dict[str, Any]:
     }
 
 
+def _with_ids(document: dict[str, Any]) -> dict[str, Any]:
+    """Release 0.2 knew each effect only by its title."""
+    if not isinstance(rows := document.get("health"), list):
+        return document
+    for row in rows:
+        if isinstance(row, dict) and "id" not in row:
+            row |= {"id": _IDS.get(str(row.get("check")), ""), "sizes": {}}
+    return document
+
+
 def _damaged(path: Path, key: str) -> InputError:
     return InputError(
         f"The detector file {path} is damaged in {key}. Make it again with `labctl fit --out`."
@@ -81,6 +106,8 @@ def _rebuilt(hint: Any, value: Any) -> Any:
         return None if value is None else _rebuilt(arguments[0], value)
     if origin is tuple:
         return tuple(_rebuilt(arguments[0], item) for item in value)
+    if origin is dict:
+        return {name: _rebuilt(arguments[1], item) for name, item in dict(value).items()}
     if isinstance(hint, type) and dataclasses.is_dataclass(hint):
         hints = typing.get_type_hints(hint)
         return hint(**{name: _rebuilt(inner, value[name]) for name, inner in hints.items()})

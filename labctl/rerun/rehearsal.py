@@ -16,7 +16,7 @@ from labctl.campaign.settings import build_settings
 from labctl.campaign.sitting import begin_run, sit
 from labctl.campaign.steps import steps_of
 from labctl.errors import MeasurementError
-from labctl.measurements.thresholds.settings import Thresholds
+from labctl.readouts.thresholds.settings import Thresholds
 from labctl.rerun.attended_twins import attended_bench
 from labctl.rerun.twin_settings import heights_between, on_twins
 from labctl.results import SIMULATED, Notice, Result, Table, duration, plain

@@ -9,8 +9,8 @@ from labctl.analysis.windows import window_bins
 from labctl.bench.settings import UNCHECKED, Settings
 from labctl.campaign.settings import Overrides, build_settings, parse_overrides
 from labctl.errors import InputError
-from labctl.measurements.edge import analysis as edge
-from labctl.measurements.thresholds.analysis import Heights
+from labctl.readouts.kinds import readout_of
+from labctl.readouts.thresholds.staircases import heights_of
 from labctl.rerun.twin_faults import measured_faults
 from labctl.rerun.twin_settings import heights_between, on_twins
 from labctl.runs.run import Run
@@ -41,7 +41,7 @@ def twins_of(run: Run, fit: Fit, overrides: Overrides = None) -> Settings:
         delays_ps=_delays_ps(looks[0].data),
         tagger_inputs=inputs,
         attenuator_curves_db=_curves_db(run),
-        **measured_faults(run, fit) | _edge(run),
+        **measured_faults(run, fit) | readout_of(settings).twin(run),
     )
     sections["campaign"]["steps"] = ["sweep"]
     sections["polarisation"] = None  # the fit has the efficiency at the paddles' angles already
@@ -60,25 +60,9 @@ def twins_of(run: Run, fit: Fit, overrides: Overrides = None) -> Settings:
     return build_settings(sections, overrides)
 
 
-def _edge(run: Run) -> dict[str, Any]:
-    """Peaks as far apart as the first two, and the first as wide."""
-    if (classes := edge.of_run(run)) is None:
-        return {}
-    ladder = classes.rule.ladder
-    (first, second), sigma = ladder.parameters[0, :2], np.exp(ladder.parameters[1, 0])
-    sigma_ps = abs(ladder.step) * sigma
-    return {
-        "edge_delay_ps": abs(ladder.step) * (second - first) / (1 - 0.5**0.5),
-        # 70 % of the variance is taken to be the wire's own.
-        "jitter_fwhm_ps": 1.71 * sigma_ps,
-        "laser_pulse_fwhm_ps": 1.29 * sigma_ps,
-        "tagger_jitter_fwhm_ps": 0.0,
-    }
-
-
 def _heights_v(run: Run, thresholds_v: Any, pixels: int) -> Any:
     heights_v = heights_between(thresholds_v, pixels)
-    if fitted := Heights.of(run.records.get("thresholds/scan")):
+    if fitted := heights_of(run.records.get("thresholds/scan")):
         seen_v = fitted.peaks.centres[: min(fitted.seen, pixels)]
         heights_v = np.append(seen_v, seen_v[-1] + fitted.steps_v[-1] * np.arange(1, pixels))
         return heights_v[:pixels]

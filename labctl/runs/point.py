@@ -8,8 +8,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from labctl.analysis.budget import Budget
-from labctl.analysis.counts import Sample, exact_clicks
 from labctl.analysis.windows import missed_fraction, window_count
+from labctl.inference.counts import Sample, exact_clicks
 from labctl.results import plain
 
 POINT_AXES = {"histograms": ("input", "time_ps")}

@@ -101,8 +101,6 @@ def acquire_point(
     session: Session, reading: Pass, duration_s: float, label: str, *, checked: bool = True
 ) -> Point:
     """Acquire and check a point, with the light that the caller has set."""
-    if take_point := session.readout.take_point:
-        return take_point(reading, duration_s, label, checked)
     taken = histogram(session, session.readout.thresholds_v(reading, session.mu), duration_s)
     point = keep_point(session, taken, reading, label)
     session.keep_states()

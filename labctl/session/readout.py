@@ -1,13 +1,11 @@
 """Which tagger input counts which number of clicks, at what threshold, in which window."""
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
 from labctl.bench.settings import Settings
-from labctl.runs.point import Point
 from labctl_drivers.roles import TaggerSpec
 
 _BIN_PS = 100
@@ -24,7 +22,7 @@ class Pass:
 
 
 @dataclass(frozen=True)
-class Readout:
+class Discriminators:
     passes: tuple[Pass, ...] = ()
     """More than one if there are more levels than inputs."""
     dark_probability: float = 0.0
@@ -37,8 +35,6 @@ class Readout:
     """The most light that the detector and the tagger are known to take."""
     sinking: tuple[tuple[float, float], ...] = ()
     """At some μ, how many volts an AC-coupled baseline lies below zero."""
-    take_point: Callable[[Pass, float, str, bool], Point] | None = None
-    """In place of `acquire_point`, while the edge is read."""
 
     def thresholds_v(self, reading: Pass, mu: float | None) -> tuple[float, ...]:
         """Those of faint light, moved down with the baseline."""

@@ -14,7 +14,7 @@ from labctl.runs.writer import RunWriter
 from labctl.session.light import Light, Setting
 from labctl.session.photometer import METER_AXES
 from labctl.session.progress import Forecast, Listener, Progress
-from labctl.session.readout import Readout
+from labctl.session.readout import Discriminators
 from labctl.session.stored import Stored
 from labctl_drivers.errors import TransientError
 
@@ -40,7 +40,7 @@ class Session:
         """The working point. A step may choose another for those that follow."""
         self.angles_deg: tuple[float, ...] = ()
         """Likewise for the polarisation controller; empty leaves it alone."""
-        self.readout = Readout()
+        self.readout = Discriminators()
         """Thresholds and windows, once their step has run."""
         self.folder = ""
         self._writer, self._listener = writer, listener

@@ -8,12 +8,12 @@ from pathlib import Path
 import numpy as np
 from scipy.optimize import least_squares
 
-from labctl.analysis.fitting.best_fit import best_fit
 from labctl.analysis.fitting.fit import fit_counts
-from labctl.analysis.fitting.fit_data import fit_data
-from labctl.analysis.fitting.likelihood import PIXELS
-from labctl.analysis.fitting.monte_carlo import likelihood_replicas
-from labctl.analysis.fitting.paper_method import paper_fits
+from labctl.inference.best_fit import best_fit
+from labctl.inference.data import fit_data
+from labctl.inference.model import PIXELS
+from labctl.inference.monte_carlo import likelihood_replicas
+from labctl.inference.paper_method import paper_fits
 
 sys.path.insert(0, str(Path(__file__).resolve().parents[2]))
 from tests.app.analysis.made_counts import PAPER, SWEEP, click_chances, made_counts, share_bound

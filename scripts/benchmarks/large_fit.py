@@ -20,9 +20,9 @@ COMPARED = {
 
 
 def timed_fit(pixels: int) -> dict:
-    from labctl.analysis.counts import Counts, Sample
     from labctl.analysis.fitting.fit import fit_counts
     from labctl.detector import click_distribution
+    from labctl.inference.counts import Counts, Sample
 
     rng, mus = np.random.default_rng(1), np.geomspace(1, pixels, 8)
     weights = rng.uniform(0.7, 1.3, pixels)

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 
 from labctl.analysis.classes.result import Classes
-from labctl.analysis.counts import Counts, Sample
 from labctl.analysis.fitting.fit import fit_counts
 from labctl.detector import Array
 from labctl.errors import InputError
+from labctl.inference.counts import Counts, Sample
 from labctl.results import Notice
 
 # The variance from overlaps over that from counting, which is all that the fit knows of. The

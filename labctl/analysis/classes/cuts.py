@@ -6,9 +6,9 @@ import numpy as np
 
 from labctl.analysis.classes.histograms import Histograms
 from labctl.analysis.classes.ladder import HIDDEN_DOUBT, Ladder, counting_sigma
-from labctl.analysis.fitting.goodness import Goodness, chi_squared_test, pooled_deviance
 from labctl.analysis.spectrum import best_weights
 from labctl.detector import Array
+from labctl.inference.goodness import Goodness, chi_squared_test, pooled_deviance
 
 _FEWEST_PULSES = 10
 _LEAST_CONFIDENCE = 0.6

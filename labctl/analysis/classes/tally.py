@@ -7,8 +7,8 @@ import numpy as np
 from labctl.analysis.classes.cuts import confidence, pooling, weigh
 from labctl.analysis.classes.histograms import Histograms
 from labctl.analysis.classes.ladder import Ladder, counting_sigma
-from labctl.analysis.fitting.goodness import Goodness, residuals
 from labctl.detector import Array
+from labctl.inference.goodness import Goodness, residuals
 
 _NUDGE = 0.01
 

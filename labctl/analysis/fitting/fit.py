@@ -5,22 +5,22 @@ from dataclasses import replace
 
 import numpy as np
 
-from labctl.analysis.counts import Counts
 from labctl.analysis.detector import Detector, check_photons
-from labctl.analysis.fitting.bench_model import with_bench
-from labctl.analysis.fitting.best_fit import BestFit, best_fit
-from labctl.analysis.fitting.fit_data import PAPER_MU_UNCERTAINTY, FitData, fit_data
+from labctl.analysis.fitting.assumptions import assumptions
 from labctl.analysis.fitting.fit_result import Fit
 from labctl.analysis.fitting.fit_warnings import fit_warnings
-from labctl.analysis.fitting.health import Health, assess, health_warnings
-from labctl.analysis.fitting.likelihood import CROSSTALK, DARK, PIXELS
-from labctl.analysis.fitting.monte_carlo import common_factors, likelihood_replicas, paper_replicas
-from labctl.analysis.fitting.paper_method import check_cut, paper_fits
+from labctl.analysis.fitting.health import assess
 from labctl.analysis.fitting.sample_checks import compare, sample_fits
-from labctl.analysis.stated_faults import assumptions
 from labctl.analysis.threads import threads_for
 from labctl.detector import Array, LossModel
 from labctl.errors import InputError
+from labctl.inference.best_fit import BestFit, best_fit
+from labctl.inference.counts import Counts
+from labctl.inference.data import PAPER_MU_UNCERTAINTY, FitData, fit_data
+from labctl.inference.model import CROSSTALK, DARK, PIXELS
+from labctl.inference.monte_carlo import common_factors, likelihood_replicas, paper_replicas
+from labctl.inference.paper_method import check_cut, paper_fits
+from labctl.inference.tangent import problem_of
 from labctl.limits import check_limit
 from labctl.results import Notice
 from labctl.waiting import working
@@ -66,8 +66,8 @@ def fit_counts(
 
 
 def _fit(counts: Counts, method: str, max_photons: int, replicas: int | None, seed: int) -> Fit:
-    (data, effects), rng = with_bench(counts), np.random.default_rng(seed)
-    evidence = counts.evidence if effects else None
+    problem, rng = problem_of(counts), np.random.default_rng(seed)
+    data, evidence = problem.data, problem.evidence
     if replicas and replicas > (most := max(_MOST_REPLICA_WORK // data.size, _FEWEST_REPLICAS)):
         raise InputError(
             f"{replicas:,} refits of {len(counts.samples):,} samples and {data.pixels:,} pixels "
@@ -118,15 +118,12 @@ def _fit(counts: Counts, method: str, max_photons: int, replicas: int | None, se
         p_matrix_floor=best.resolution.p_matrix_floor,
         top_class=data.model.most_clicks if isinstance(data.model, LossModel) else None,
     )
-    own, checks = len(counts.samples), evidence.checks if evidence else ()
+    own = len(counts.samples)
     every = replace(counts, samples=counts.samples + (evidence.samples if evidence else ()))
     samples = sample_fits(every, data, best, by_sample)
     samples, check_samples = samples[:own], samples[own:]
     shares_sigma = np.maximum(share_draws.std(axis=0, ddof=1), floor / total)
-    health: tuple[Health, ...] = ()
-    counting = np.append(statistical / total, shares_sigma)
-    if evidence:
-        health, counting = assess(checks, effects, data, best, own, counting)
+    health = assess(problem, best, np.append(statistical / total, shares_sigma))
     p_matrix = detector.p_matrix(max_photons)
     confusion = evidence.confusion if evidence else None
     if confusion is not None:
@@ -146,7 +143,7 @@ def _fit(counts: Counts, method: str, max_photons: int, replicas: int | None, se
         total_efficiency_statistical_sigma=statistical,
         shares=efficiencies / total,
         shares_sigma=shares_sigma,
-        shares_statistical_sigma=counting[1:],
+        shares_statistical_sigma=health.statistical[1:],
         sum_squared_shares=float(efficiencies @ efficiencies) / total**2,
         sum_squared_shares_sigma=float((share_draws**2).sum(axis=-1).std(ddof=1)),
         inseparable_pixels=tuple(tuple(range(g.start, g.stop)) for g in best.resolution.blurred),
@@ -162,14 +159,14 @@ def _fit(counts: Counts, method: str, max_photons: int, replicas: int | None, se
         droop=droop,
         samples=samples,
         check_samples=check_samples,
-        health=health,
-        assumes=evidence.assumes if evidence else assumptions(),
+        health=health.rows,
+        assumes=(evidence and evidence.assumes) or assumptions(),
         replicas=replicas,
         seed=seed,
         detector=detector,
         warnings=(),
     )
-    warnings = (*notices, *health_warnings(checks, health), *fit_warnings(every, fit, best))
+    warnings = (*notices, *health.warnings, *fit_warnings(every, fit, best))
     detector = replace(detector.thinned(_KEPT_REPLICAS), warnings=warnings)
     return replace(fit, warnings=warnings, detector=detector)
 

@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 
 from labctl.analysis.detector import Detector, matrix_table, percent
-from labctl.analysis.fitting.best_fit import Crosstalk
-from labctl.analysis.fitting.goodness import Goodness
 from labctl.analysis.fitting.health import Health, health_table
 from labctl.analysis.fitting.sample_checks import DROOP_SIGMAS, Droop, SampleFit
 from labctl.detector import Array, PixelModel
+from labctl.inference.best_fit import Crosstalk
+from labctl.inference.goodness import Goodness
 from labctl.results import FlatResult, Notice, Table, plain, with_sigma
 
 _SHOWN_SAMPLES, _SHOWN_PIXELS = 20, 6

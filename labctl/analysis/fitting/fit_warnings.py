@@ -6,13 +6,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from labctl.analysis.counts import Counts
 from labctl.analysis.detector import percent
-from labctl.analysis.fitting.best_fit import BestFit, best_fit
-from labctl.analysis.fitting.fit_data import PAPER_MU_SCATTER, PAPER_MU_UNCERTAINTY, fit_data
 from labctl.analysis.fitting.fit_result import Fit
-from labctl.analysis.fitting.likelihood import PIXELS
-from labctl.analysis.fitting.paper_method import lost_by_cut
+from labctl.inference.best_fit import BestFit, best_fit
+from labctl.inference.counts import Counts
+from labctl.inference.data import PAPER_MU_SCATTER, PAPER_MU_UNCERTAINTY, fit_data
+from labctl.inference.model import PIXELS
+from labctl.inference.paper_method import lost_by_cut
 from labctl.results import Notice
 
 _MOST_CUT = 1e-4

@@ -2,30 +2,35 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 
-from labctl.analysis.effects import Check, Effect
-from labctl.analysis.fitting.best_fit import BestFit
-from labctl.analysis.fitting.fit_data import FitData
-from labctl.analysis.fitting.likelihood import PIXELS, class_slopes, quadratic
 from labctl.detector import Array
+from labctl.inference.best_fit import BestFit
+from labctl.inference.budget import response
+from labctl.inference.evidence import Constraint, Estimate, Finding
+from labctl.inference.tangent import Problem
 from labctl.results import Notice, Table
 
-FAULT_SIGMAS = 4.0
+# Of a change or an error: less than this rounds to zero in the table.
+_LEAST_SHOWN = 5e-5
 
 
 @dataclass(frozen=True, eq=False)
 class Health:
-    """One check. The total's figures are relative, and the shares' are absolute."""
+    """One effect of the bench. The total's figures are relative, and the shares' are absolute."""
 
+    id: str = field(kw_only=True)
+    """That of docs/model.md. Programs should go by this, and not by the title."""
     check: str
+    """The effect's title."""
     status: str
     """sound, corrected, fault (which cannot be corrected) or unchecked."""
     found: str
     value: float
-    """Of what it measures, where the fit has it; docs/real-bench.md gives the units."""
+    """Of what it measures; docs/model.md gives the units. NaN if it has no single figure."""
     sigma: float
     total_change: float
     """Against the sweep alone, taken at face value."""
@@ -34,83 +39,90 @@ class Health:
     """The part of `total_sigma` that is in the fit's `mu_uncertainty`."""
     shares_change: Array
     shares_sigma: Array
+    sizes: dict[str, float] = field(default_factory=dict, kw_only=True)
+    """Further figures of `found`, by name."""
 
 
-def assess(
-    checks: Sequence[Check],
-    effects: Sequence[Effect],
-    data: FitData,
-    best: BestFit,
-    own: int,
-    sigma: Array,
-) -> tuple[tuple[Health, ...], Array]:
-    """Also gives the part of `sigma` that is statistical. That is of the total, then each share.
+class Assessment(NamedTuple):
+    rows: tuple[Health, ...]
+    statistical: Array
+    """The part of each error that would be left if every effect were known."""
+    warnings: list[Notice]
 
-    The first `own` samples are the sweep's. The systematic part is what would go if every effect
-    were known. Effects that the counts confuse with each other share it evenly.
-    """
-    count, efficiencies = len(effects), best.resolution.fanned[PIXELS]
-    total, pixels = efficiencies.sum(), len(efficiencies)
-    results = np.zeros((pixels + 1, int(best.free.sum())))
-    results[:, :pixels] = np.vstack(
-        [np.ones(pixels), np.eye(pixels) - efficiencies[:, None] / total]
-    )
-    results /= total
 
-    def response(samples: int) -> tuple[Array, Array, Array]:
-        """Of the results to the pulls; their covariance with pulls fixed; that of the pulls."""
-        fanned, pulls = best.resolution.fanned[None], best.pulls[None]
-        chances, slopes, basis = class_slopes(data, fanned, pulls, best.free)
-        weights = data.pulses[..., None] ** 2 / (data.pulses[..., None] * chances + 0.1)
-        weights[:, samples:] = 0
-        found = quadratic(np.zeros(1), slopes, weights, 0 * weights, 0 * data.mu, basis)
-        inner, coupling = np.split(found.information[0, :-count], [-count], axis=1)
-        fixed = np.linalg.pinv(inner + np.eye(len(inner)), 1e-14, hermitian=True)
-        curvature = found.information[0, -count:, -count:] - coupling.T @ fixed @ coupling
-        values, vectors = np.linalg.eigh(curvature)
-        free = vectors / (np.maximum(values, 0) + 1) @ vectors.T
-        return -results @ fixed @ coupling, results @ fixed @ results.T, free
+def assess(problem: Problem, best: BestFit, sigma: Array) -> Assessment:
+    """`sigma` is the relative error of the total, without the common one, and then each share's."""
+    evidence, data = problem.evidence, problem.data
+    if evidence is None:
+        return Assessment((), sigma, [])
+    samples = data.mu.shape[1]
+    whole = response(data, best)
+    variances = whole.variances()
+    # The Fisher information gives the proportions, and the refits the size.
+    scale = sigma**2 / (variances.sum(axis=1) + whole.fixed_variance + 1e-300)
 
-    slopes, fixed, covariance = response(data.mu.shape[1])
-    spreads = np.sqrt(np.diag(covariance))
-    values, vectors = np.linalg.eigh(covariance / np.outer(spreads, spreads))
-    parts = ((slopes * spreads) @ (vectors * np.sqrt(np.abs(values))) @ vectors.T) ** 2
-    scale = sigma**2 / (parts.sum(axis=1) + np.abs(np.diag(fixed)) + 1e-300)
-    priors = np.array([effect.sigma for effect in effects])
-    fitted = np.array([effect.value for effect in effects]) + priors * best.pulls[-count:]
-    changes = response(own)[0] * fitted / priors
+    priors = np.array([nuisance.sigma for nuisance in evidence.nuisances])
+    values = [nuisance.value for nuisance in evidence.nuisances] + priors * best.pulls[samples:]
+    estimates = list(map(Estimate, values, priors * np.sqrt(np.diag(whole.covariance))))
+    changes = response(data, best, samples - len(evidence.samples)).slopes * values / priors
 
-    rows = []
-    for check in checks:
-        mine = [index for index, effect in enumerate(effects) if effect.check == check.name]
-        value, error = (fitted[mine[0]], (priors * spreads)[mine[0]]) if mine else (math.nan,) * 2
-        fault = abs(value) > FAULT_SIGMAS * error if check.fault is None else check.fault
-        status = "corrected" if fault else "sound" if check.made else "unchecked"
-        change, left = changes[:, mine].sum(axis=1), np.sqrt(scale * parts[:, mine].sum(axis=1))
+    rows, warnings = [], []
+    for constraint, own in zip(evidence.constraints, evidence.places(), strict=True):
+        finding = constraint.describe(estimates[own])
+        change = changes[:, own].sum(axis=1)
+        left = np.sqrt(scale * variances[:, own].sum(axis=1))
         rows.append(
             Health(
-                check.name,
-                "fault" if check.warning else status,
-                check.found if isinstance(check.found, str) else check.found(value, error),
-                float(value),
-                float(error),
-                float(change[0] - check.log_mu),
-                math.hypot(left[0], check.common),
-                check.common,
-                change[1:],
-                left[1:],
+                id=constraint.id,
+                check=constraint.title,
+                status=_status(constraint, finding),
+                found=finding.text,
+                value=float(finding.value),
+                sigma=float(finding.sigma),
+                total_change=float(change[0] - constraint.log_mu),
+                total_sigma=math.hypot(left[0], constraint.common),
+                common_sigma=constraint.common,
+                shares_change=change[1:],
+                shares_sigma=left[1:],
+                sizes={name: float(size) for name, size in finding.sizes.items()},
             )
         )
-    return tuple(rows), np.sqrt(scale * np.abs(np.diag(fixed)))
+        if finding.warning:
+            warnings.append(Notice("bench_fault", finding.warning))
+    if names := [row.check for row in rows if row.status == "corrected"]:
+        text = f"The bench has faults that the result allows for: {'; '.join(names)}."
+        warnings.append(
+            Notice("bench_corrected", f"{text} The table of its health has their sizes.")
+        )
+    return Assessment(tuple(rows), np.sqrt(scale * whole.fixed_variance), warnings)
+
+
+def _status(constraint: Constraint, finding: Finding) -> str:
+    if finding.warning:
+        return "fault"
+    if finding.present:
+        return "corrected"
+    return "sound" if constraint.measured else "unchecked"
+
+
+def corrected(health: Sequence[Health], effect_id: str) -> Health | None:
+    """An effect's row, if the bench has that fault and the fit allows for it."""
+    found = (row for row in health if row.id == effect_id and row.status == "corrected")
+    return next(found, None)
+
+
+def size(health: Sequence[Health], effect_id: str, name: str = "") -> float:
+    """The value of a fault that was corrected, or one of its `sizes`; 0 if there is no fault."""
+    if (row := corrected(health, effect_id)) is None:
+        return 0.0
+    return row.sizes.get(name, 0.0) if name else row.value
 
 
 def health_table(health: Sequence[Health]) -> Table:
     def effect(change: float, sigma: float, unit: str) -> str:
-        return (
-            f"{100 * change:+z.2f} ± {100 * sigma:.2f} {unit}"
-            if max(abs(change), sigma) >= 5e-5
-            else "-"
-        )
+        if max(abs(change), sigma) < _LEAST_SHOWN:
+            return "-"
+        return f"{100 * change:+z.2f} ± {100 * sigma:.2f} {unit}"
 
     rows = []
     for row in health:
@@ -126,13 +138,3 @@ def health_table(health: Sequence[Health]) -> Table:
         )
     note = "What allowing for each did to the total, and to the share that it moves most (points)."
     return Table("Health of the bench", ("check", "", "found", "total", "share"), rows, note)
-
-
-def health_warnings(checks: Sequence[Check], health: Sequence[Health]) -> list[Notice]:
-    notices = [Notice("bench_fault", check.warning) for check in checks if check.warning]
-    if names := [row.check for row in health if row.status == "corrected"]:
-        text = f"The bench has faults that the result allows for: {'; '.join(names)}."
-        notices.append(
-            Notice("bench_corrected", f"{text} The table of its health has their sizes.")
-        )
-    return notices

@@ -5,14 +5,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from labctl.analysis.counts import Counts
-from labctl.analysis.fitting.best_fit import BestFit
-from labctl.analysis.fitting.fit_data import FitData, label
-from labctl.analysis.fitting.goodness import Goodness, chi_squared_test, residuals
-from labctl.analysis.fitting.likelihood import CROSSTALK, DARK, PIXELS, free_parameters
-from labctl.analysis.fitting.minimise import minimise
-from labctl.analysis.fitting.separability import covariance_root, resolve
 from labctl.detector import Array, LossModel, click_distribution
+from labctl.inference.best_fit import BestFit
+from labctl.inference.counts import Counts
+from labctl.inference.data import FitData, label
+from labctl.inference.goodness import Goodness, chi_squared_test, residuals
+from labctl.inference.minimise import minimise
+from labctl.inference.model import CROSSTALK, DARK, PIXELS, free_parameters
+from labctl.inference.separability import covariance_root, resolve
 
 _LEAST_COUNT = 10
 DROOP_SIGMAS = 3.5
@@ -132,7 +132,7 @@ def _totals(counts: Counts, data: FitData, best: BestFit) -> tuple[Array, Array]
     mu, chance = np.where(usable, mu, np.nan), np.where(usable, chance, np.nan)
     # Half a count takes the bias out of the logarithm.
     totals = (np.log1p(-best.parameters[DARK]) - np.log((silent + 0.5) / (pulses + 0.5))) / mu
-    if data.effects is not None:  # the bench changes how many pulses are empty
+    if data.nuisances is not None:  # the bench changes how many pulses are empty
         fitted = np.exp(data.scatter[0] * best.pulls[: len(mu)]) * best.parameters[PIXELS].sum()
         totals += fitted + (np.log(chance) - np.log1p(-best.parameters[DARK])) / mu
     counting = np.sqrt((1 - chance) / (chance * pulses)) / mu

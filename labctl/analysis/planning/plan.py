@@ -6,8 +6,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from labctl.analysis.fitting.likelihood import PIXELS
-from labctl.analysis.fitting.separability import resolve
 from labctl.analysis.planning.plan_errors import (
     NEAR_FLOOR,
     Conditions,
@@ -24,6 +22,8 @@ from labctl.analysis.planning.plan_search import broad_sweep, in_order, search
 from labctl.analysis.threads import threads_for
 from labctl.detector import Array, LossModel
 from labctl.errors import InputError
+from labctl.inference.model import PIXELS
+from labctl.inference.separability import resolve
 from labctl.results import Notice, duration
 from labctl.waiting import working
 
@@ -39,9 +39,7 @@ _MEASURED = "This assumes the faults that the run measured."
 
 
 @working("Planning")
-def plan_sweep(
-    parameters: Array, precision: float, conditions: Conditions, faults: Faults | None = None
-) -> Plan:
+def plan_sweep(parameters: Array, precision: float, conditions: Conditions, faults: Faults) -> Plan:
     """`parameters` are the ascending efficiencies, the crosstalk and the dark probability."""
     with threads_for(len(parameters)):
         return _plan(parameters, precision, conditions, faults)
@@ -55,8 +53,7 @@ def _plan(parameters: Array, precision: float, asked: Conditions, faults: Faults
     )
     if conditions.time_limit_s <= 0:
         raise too_short
-    assumes = _MEASURED if faults else _SOUND
-    faults = faults or Faults.sound(conditions.passes[-1][-1])
+    assumes = _MEASURED if faults and faults.measured else _SOUND
     dead = int((efficiencies < _LEAST_SHARE * efficiencies.sum()).sum())
     standing, groups = _within_reach(parameters[dead:], conditions)
     if len(standing[PIXELS]) == 1 and conditions.model != LossModel.name:

@@ -8,18 +8,13 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from labctl.analysis.fitting.fit_data import FitData
-from labctl.analysis.fitting.likelihood import (
-    CROSSTALK,
-    PIXELS,
-    Mask,
-    class_slopes,
-    free_parameters,
-    quadratic,
-)
 from labctl.analysis.planning.plan_faults import Faults
 from labctl.detector import Array, LossModel, Model, PixelModel, pooling_matrix
 from labctl.errors import InputError
+from labctl.inference.data import FitData
+from labctl.inference.likelihood import quadratic
+from labctl.inference.model import CROSSTALK, PIXELS, Mask, free_parameters
+from labctl.inference.refit_model import class_slopes
 
 # The fit tells two pixels apart at 6σ, and the measured gap may fall short of the true one.
 _GAP_SIGMAS = 8.0
@@ -145,7 +140,7 @@ class Goal:
         longer = replace(conditions, rate_hz=4 * conditions.rate_hz)
         if self.worst(longer, visits) < worst(faults) / math.sqrt(2):
             return ""
-        return min(dict.fromkeys(faults.checks), key=lambda name: worst(faults.without(name)))
+        return min(dict.fromkeys(faults.titles), key=lambda name: worst(faults.without(name)))
 
 
 def floor_text(check: str) -> str:

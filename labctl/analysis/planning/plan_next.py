@@ -6,7 +6,6 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from labctl.analysis.comparison import faults_found
-from labctl.analysis.counts import Counts
 from labctl.analysis.fitting.fit import Fit, fit_counts
 from labctl.analysis.planning.plan_errors import (
     NEAR_FLOOR,
@@ -26,7 +25,7 @@ from labctl.analysis.planning.plan_search import (
     search,
     whole_ms,
 )
-from labctl.analysis.stated_faults import ENERGY
+from labctl.inference.counts import Counts
 
 Points = list[tuple[float, float]]
 """Each point's μ and seconds."""
@@ -67,8 +66,10 @@ def precision_of(fit: Fit) -> tuple[float, str]:
 
 
 def faults_of(counts: Counts, fit: Fit) -> Faults | None:
-    variance = next((row.value for row in fit.health if row.check == ENERGY), 0.0)
-    return Faults.measured(counts, variance)
+    if counts.evidence is None:
+        return None
+    variance = next((row.value for row in fit.health if row.id == "pulse_energy"), 0.0)
+    return Faults.of_run(counts.evidence, counts.samples, variance)
 
 
 def decide(

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from labctl.analysis.counts import Sample
 from labctl.detector import Array, pooling_matrix
 from labctl.errors import InputError
+from labctl.inference.counts import Sample
 
 _SAME_MU = 0.05
 

@@ -4,42 +4,36 @@ from dataclasses import replace
 
 import numpy as np
 
-from labctl.analysis.counts import Counts, Sample
-from labctl.analysis.effects import Effect
 from labctl.analysis.fitting.fit_result import Fit
 from labctl.analysis.fitting.sample_checks import SampleFit
 from labctl.analysis.statistics.light_states import LightState
 from labctl.detector import Array, pooling_matrix
+from labctl.inference.counts import Counts, Sample
+from labctl.inference.model import padded_levels, readout_matrix
+from labctl.inference.nuisance import Nuisance
 
 
-def misreadings(counts: Counts) -> list[Effect]:
-    """The effects that lose a pulse or put it in another class, with a row for each sample."""
-    evidence, labels = counts.evidence, tuple(sample.label for sample in counts.samples)
-    if not (evidence and set(labels) <= set(evidence.labels)):
-        return []
-    same = labels == evidence.labels[: len(labels)]
-    rows = list(range(len(labels)) if same else map(evidence.labels.index, labels))
-    return [replace(e, passing=e.passing[rows]) for e in evidence.effects if e.passing is not None]
+def misreadings(counts: Counts) -> list[Nuisance]:
+    """The nuisances that lose a pulse or put it in another class, with a row for each sample."""
+    evidence = counts.evidence and counts.evidence.about(counts.samples)
+    return [n for n in evidence.nuisances if n.passing is not None] if evidence else []
 
 
 def readouts(
-    state: LightState, first: int, effects: list[Effect], pulls: Array, most_clicks: int
+    state: LightState, first: int, nuisances: list[Nuisance], pulls: Array, most_clicks: int
 ) -> Array:
-    """[draw, class, clicks]: the state's `pooling` as read out, for pulls[draw, effect].
+    """[draw, class, clicks]: the state's `pooling` as read out, for pulls[draw, nuisance].
 
-    `first` is the place of its first sample among those of the effects.
+    `first` is the place of its first sample among those of the nuisances.
     """
-    if not effects:
+    if not nuisances:
         return state.pooling(most_clicks)[None]
-    values = pulls * [e.sigma for e in effects] + [e.value for e in effects]
-    clicks, parts = np.arange(most_clicks + 1), []
+    values = pulls * [n.sigma for n in nuisances] + [n.value for n in nuisances]
+    parts = []
     for row, sample in enumerate(state.samples, first):
-        levels = np.array(sample.levels[1:])
-        changes = np.array([e.passing[row] for e in effects if e.passing is not None])
-        changes = changes[:, np.minimum(clicks, changes.shape[1] - 1), : len(levels)]
-        passing = (clicks[:, None] >= levels) + np.tensordot(values, changes, 1)
-        # A rare misreading may be drawn below zero.
-        chances = np.maximum(-np.diff(passing, prepend=1, append=0), 0)
+        own = [nuisance.of_samples([row]) for nuisance in nuisances]
+        matrix = readout_matrix(padded_levels([sample.levels[1:]]), most_clicks, own, values)
+        chances = np.maximum(matrix[:, 0], 0)  # a rare misreading may be drawn below zero
         parts.append(chances / chances.sum(axis=-1, keepdims=True) * (sample.pulses / state.pulses))
     return np.concatenate(parts, axis=-1).mT
 

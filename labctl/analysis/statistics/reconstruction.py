@@ -7,11 +7,7 @@ from functools import cache, partial
 
 import numpy as np
 
-from labctl.analysis.counts import Counts
 from labctl.analysis.detector import Detector, check_photons
-from labctl.analysis.effects import Effect
-from labctl.analysis.fitting.goodness import chi_squared_test
-from labctl.analysis.fitting.likelihood import cell_deviance
 from labctl.analysis.statistics.eme import eme
 from labctl.analysis.statistics.light_states import LightState, light_states
 from labctl.analysis.statistics.photon_laws import log_poisson, log_thermal, moments, nearest_law
@@ -22,6 +18,10 @@ from labctl.analysis.statistics.redrawn_counts import redraw
 from labctl.analysis.threads import threads_for
 from labctl.detector import Array
 from labctl.errors import InputError
+from labctl.inference.counts import Counts
+from labctl.inference.goodness import chi_squared_test
+from labctl.inference.likelihood import cell_deviance
+from labctl.inference.nuisance import Nuisance
 from labctl.waiting import advance, working
 
 METHODS = ("eme", "inversion")
@@ -53,9 +53,9 @@ def reconstruct_counts(
     _check_options(method, entropy_weight, max_photons, seed)
     states = light_states(counts.samples)
     top = max(state.levels[-1] for state in states)
-    effects = misreadings(counts)
+    nuisances = misreadings(counts)
     if detector.top_class:  # η gives P for any classes; only the least of the top one is misread
-        detector = replace(detector, top_class=top + 2 * bool(effects))
+        detector = replace(detector, top_class=top + 2 * bool(nuisances))
     elif top > detector.pixels or counts.pixels not in (None, detector.pixels):
         raise InputError(
             f"The counts are of {counts.pixels or f'at least {top}'} pixels, but the detector has "
@@ -65,7 +65,7 @@ def reconstruct_counts(
         detector = replace(detector, dark_probability=counts.dark_probability)
     size = len(states) * (top + 1) * max(max_photons or _CUT_OFFS[0], top)
     replicas = min(replicas, max(_REPLICA_WORK // size, _FEWEST_REPLICAS))
-    solver = _Solver(detector.thinned(replicas), method, entropy_weight, max_photons, effects)
+    solver = _Solver(detector.thinned(replicas), method, entropy_weight, max_photons, nuisances)
     found, faults, first = [], defaultdict(list), 0
     with threads_for(top):
         for state in states:
@@ -88,9 +88,9 @@ class _Solver:
         method: str,
         weight: float,
         max_photons: int | None,
-        effects: list[Effect],
+        nuisances: list[Nuisance],
     ) -> None:
-        self._effects = effects
+        self._nuisances = nuisances
         self._detector, self._weight, self._max_photons = detector, weight, max_photons
         self._inverts, self._most_clicks = method == "inversion", detector.model.most_clicks
         few = detector.thinned(_FEWEST_REPLICAS)
@@ -107,14 +107,17 @@ class _Solver:
         self, state: LightState, first: int, replicas: int, rng: np.random.Generator
     ) -> tuple[PhotonStatistics, list[str]]:
         """The state's statistics, and the codes of what is wrong with them."""
-        read = partial(readouts, state, first, self._effects, most_clicks=self._most_clicks)
-        pooling, fractions = read(np.zeros((1, len(self._effects))))[0], state.clicks / state.pulses
+        read = partial(readouts, state, first, self._nuisances, most_clicks=self._most_clicks)
+        pooling, fractions = (
+            read(np.zeros((1, len(self._nuisances))))[0],
+            state.clicks / state.pulses,
+        )
         reference, best = self._regularised(fractions, pooling)
         rivals = self._rivals(state, pooling, max(2 * (len(best) - 1), _CUT_OFFS[0]))
         cut_off = state.levels[-1] if self._inverts else len(best) - 1
         whole, response = (pooling @ self._matrix(last) for last in (len(best) - 1, cut_off))
         matrices = self._replica_matrices(cut_off)
-        responses = read(rng.standard_normal((len(matrices), len(self._effects)))) @ matrices
+        responses = read(rng.standard_normal((len(matrices), len(self._nuisances)))) @ matrices
         # With a flat reference, one redrawn count in the top class would swamp the errors.
         tail = nearest_law(log_thermal, fractions, response)[None]
 

@@ -2,8 +2,8 @@
 
 from collections.abc import Mapping, Sequence
 
-from labctl.analysis.counts import Counts
 from labctl.analysis.detector import Detector
+from labctl.inference.counts import Counts
 from labctl.results import Notice
 
 _NAMED = 5

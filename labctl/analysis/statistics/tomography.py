@@ -5,7 +5,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from labctl.analysis.counts import Counts
 from labctl.analysis.detector import check_photons, matrix_table
 from labctl.analysis.statistics.light_states import LightState, light_states
 from labctl.analysis.statistics.photon_laws import log_poisson
@@ -13,6 +12,7 @@ from labctl.analysis.statistics.simplex_least_squares import solve_on_simplex
 from labctl.analysis.threads import threads_for
 from labctl.detector import Array, LossModel
 from labctl.errors import InputError
+from labctl.inference.counts import Counts
 from labctl.results import FlatResult, Notice, Table
 from labctl.waiting import working
 

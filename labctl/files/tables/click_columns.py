@@ -4,12 +4,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from labctl.analysis.counts import exact_clicks
 from labctl.errors import InputError
 from labctl.files.tables import headings
 from labctl.files.tables.bare_counts import are_probabilities
 from labctl.files.tables.grid import Column, Floats, Grid
 from labctl.files.tables.table_options import TableOptions
+from labctl.inference.counts import exact_clicks
 from labctl.limits import check_limit
 from labctl.results import Notice
 

@@ -9,7 +9,6 @@ from pathlib import Path
 
 import numpy as np
 
-from labctl.analysis.counts import Counts, Sample
 from labctl.disk import StrPath, replacing
 from labctl.errors import InputError
 from labctl.files.tables import headings
@@ -21,6 +20,7 @@ from labctl.files.tables.numbers import is_number, parse
 from labctl.files.tables.stacked_states import stacked_blocks
 from labctl.files.tables.table_options import TableOptions
 from labctl.files.tables.totals import without_totals
+from labctl.inference.counts import Counts, Sample
 from labctl.limits import check_limit
 from labctl.results import SIMULATED, Notice
 

@@ -5,11 +5,11 @@ from dataclasses import dataclass
 
 from labctl.analysis.curves.histogram import Measured
 from labctl.analysis.fitting.fit import Fit
-from labctl.analysis.stated_faults import BETWEEN
+from labctl.analysis.fitting.health import size
 from labctl.measurements.bias.efficiency import EfficiencyCurve
-from labctl.measurements.sweep.found_faults import DEAD, DRIFT, LATE, SPLITS, echo, size
 
 _SIGMAS = 3
+_ON_ANY_LIGHT = ("light_between_pulses", "late_light", "polarisation_loss")
 
 
 @dataclass(frozen=True)
@@ -34,8 +34,9 @@ def uncorrected(fit: Fit, bias: EfficiencyCurve) -> float:
     """
     rate_cps = bias.photons_per_s * fit.total_efficiency
     rate_cps += 2 * bias.dark_cps.value if bias.dark_cps else 0  # each blinds the other kind
-    light = (row.common_sigma for row in fit.health if row.check in (BETWEEN, LATE, SPLITS))
-    return math.hypot(*light, echo(fit, "afterpulses").part, 1e-9 * size(fit, DEAD) * rate_cps)
+    light = (row.common_sigma for row in fit.health if row.id in _ON_ANY_LIGHT)
+    afterpulses = size(fit.health, "late_light", "afterpulses")
+    return math.hypot(*light, afterpulses, 1e-9 * size(fit.health, "dead_time") * rate_cps)
 
 
 def cross_check(fit: Fit, bias: EfficiencyCurve) -> CrossCheck | None:
@@ -47,6 +48,6 @@ def cross_check(fit: Fit, bias: EfficiencyCurve) -> CrossCheck | None:
     assert other
     own = fit.total_efficiency if fit.crosstalk.significant else float(fit.p_matrix[1, 1])
     # The fit traces a drift back by one length of its sweep at most.
-    bench = own * math.hypot(uncorrected(fit, bias), size(fit, DRIFT))
+    bench = own * math.hypot(uncorrected(fit, bias), size(fit.health, "drift"))
     sigma = math.hypot(fit.total_efficiency_statistical_sigma, other.own_sigma, bench)
     return CrossCheck(own, other.value, on_plateau, Measured(own - other.value, sigma))

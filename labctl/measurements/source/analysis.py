@@ -2,33 +2,30 @@
 
 import json
 import math
-from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
-from labctl.analysis.counts import Counts
 from labctl.analysis.detector import Detector, checked_efficiencies
-from labctl.analysis.effects import Effect, Evidence
 from labctl.analysis.fitting.fit import fit_counts
 from labctl.analysis.statistics.reconstruction import reconstruct_counts
 from labctl.analysis.statistics.reconstruction_result import Reconstruction
-from labctl.analysis.windows import tails
+from labctl.effects import late_light, light_between_pulses
+from labctl.effects.table import readout_evidence
 from labctl.errors import InputError
+from labctl.inference.counts import Counts
+from labctl.inference.model import padded_levels, predict
 from labctl.measurements.findings import Findings
-from labctl.measurements.sweep import misread_tags
-from labctl.measurements.sweep.acquisitions import Taken
 from labctl.measurements.sweep.analysis import counts_of
-from labctl.measurements.sweep.stray_light import stray_light
-from labctl.measurements.thresholds.analysis import Heights
+from labctl.readouts.thresholds.analysis import classify_light
 from labctl.results import Notice, plain
-from labctl.runs.point import Point
-from labctl.runs.record import Record
 from labctl.runs.run import Run
 
 _COPIED_REPLICAS = 200
 # Of the relative variance of the pulse energy, which one light cannot tell from a loss.
 _ENERGY_DOUBT = 0.005
+# So many empty pulses give the efficiency of bright light to a few percent.
+_FEWEST_EMPTY = 100
 
 
 def dump_detector(detector: Detector) -> str:
@@ -72,36 +69,15 @@ def source_counts(run: Run) -> Counts:
     """The unknown source's clicks: a sample for each pass."""
     name, dark = run.settings["source"]["name"], run.records.get("thresholds/dark")
     records = sorted(run.below("source"), key=lambda record: record.key)
-    takens = [_with_tails(name, record) for record in records]
+    acquired = classify_light(run, records, name)
     return Counts(
-        tuple(taken.sample() for taken in takens),
+        acquired.samples,
         pixels=run.settings["detector"]["pixels"],
         dark_probability=dark["dark_probability"] if dark else 0.0,
         name=run.name,
         model=run.settings["detector"].get("model", "pixels"),
         warnings=run.warnings,
-        evidence=Evidence((name,) * len(takens), _misreadings(run, takens), ()),
-    )
-
-
-def _with_tails(name: str, record: Record) -> Taken:
-    """Each light has a peak of its own shape. All its passes count as one light."""
-    point = Point(name, {**record.data, "mu_target": 0.0})
-    windows = zip(point.histograms, record["window_starts"], strict=False)
-    spans = tuple(tails(counts, start, record["window_bins"]) for counts, start in windows)
-    return Taken(point, record.sitting, spans)
-
-
-def _misreadings(run: Run, takens: Sequence[Taken]) -> tuple[Effect, ...]:
-    """What this run's thresholds and windows did to these pulses, whatever the detector file."""
-    count, detector = max(taken.levels[-1] for taken in takens), run.settings["detector"]
-    clicks = count + 2 if detector.get("model") == "loss" else detector["pixels"] or count
-    readouts = misread_tags.Readouts(takens, [range(len(t.levels)) for t in takens], clicks)
-    heights = Heights.of(run.records.get("thresholds/scan"))
-    return (
-        *misread_tags.heights_effects(readouts, heights, count)[0],
-        *misread_tags.window_effects(readouts)[0],
-        *misread_tags.stray_click_effects(readouts)[0],
+        evidence=readout_evidence(acquired),
     )
 
 
@@ -117,29 +93,33 @@ def _changes(run: Run, detector: Detector) -> list[Notice]:
     record, dark = (run.records.get(f"thresholds/{name}") for name in ("windows1", "dark"))
     if not (record and dark):
         return []
-    look = _with_tails("the look at the windows", record)
-    budget, pulses = look.point.budget, look.point.pulses
-    if not (look.mu and budget and (empty := pulses - look.at_least[0]) >= 100):
+    acquired = classify_light(run, [record], "the look at the windows")
+    (look,) = acquired.points
+    budget, empty = look.budget, look.pulses - look.at_least[0]
+    if not (look.mu and budget and empty >= _FEWEST_EMPTY):
         return []
     then = float(detector.efficiencies.sum())
+
     # A tag that is lost makes its pulse look empty, and in bright light few are.
-    expected, effects = (
-        pulses * detector.click_distribution([look.mu])[0],
-        _misreadings(run, [look]),
-    )
-    passing = [e.passing[0, :, 0] if e.passing is not None else np.zeros(1) for e in effects]
-    gains = np.array([expected @ own.take(range(len(expected)), mode="clip") for own in passing])
-    if (empty := empty + gains @ [effect.value for effect in effects]) < 100:
+    misreadings = [n for n in readout_evidence(acquired).nuisances if n.passing is not None]
+    values, sigmas = np.array([(n.value, n.sigma) for n in misreadings]).T
+    parameters = np.array([*detector.efficiencies, detector.crosstalk, detector.dark_probability])
+    light = np.array([look.mu]), padded_levels([look.levels[:1]])
+    moves = look.pulses * predict(detector.model, parameters, *light, misreadings, values).slopes
+    empty -= moves[0, :, 0] @ (values / sigmas)
+    if empty < _FEWEST_EMPTY:
         return []
-    doubt = math.hypot(empty**-0.5, *(gains * [effect.sigma for effect in effects] / empty))
-    exposure = -math.log(empty / pulses)
-    dark_sigma_cps = math.sqrt(dark["dark_counts"] + 1) / dark["duration_s"]
-    strays, checks = stray_light([look], exposure / look.mu, dark["dark_cps"], dark_sigma_cps)
-    now = exposure / look.mu * math.exp(sum(effect.value for effect in strays))
+    doubt = math.hypot(empty**-0.5, *moves[0, :, 0] / empty)
+    exposure = -math.log(empty / look.pulses)
+
+    look = replace(look, at_least=np.append(look.pulses - empty, look.at_least[1:]))
+    acquired = replace(acquired, points=(look,))
+    outside = [light_between_pulses.estimate(acquired), late_light.estimate(acquired)]
+    now = exposure / look.mu * math.exp(-sum(each.log_mu for each in outside))
     relative = budget.scatter, doubt / exposure, _ENERGY_DOUBT * exposure / 2
     sigma = math.hypot(
         float(detector.replica_efficiencies.sum(axis=-1).std()) or now * budget.common,
-        now * math.hypot(*relative, *(check.common for check in checks)),
+        now * math.hypot(*relative, *(each.common for each in outside)),
     )
     if abs(now - then) <= 3 * sigma:
         return []

@@ -11,7 +11,7 @@ from labctl.bench.settings import Settings
 from labctl.errors import InputError, MeasurementError
 from labctl.measurements.source.analysis import load_detector
 from labctl.measurements.source.settings import Source
-from labctl.measurements.thresholds.analysis import Heights
+from labctl.readouts.thresholds.staircases import heights_of
 from labctl.runs.run import load_run
 from labctl.session import acquire
 from labctl.session.readout import Pass
@@ -84,7 +84,7 @@ def _sunk_v(session: Session) -> float:
     """How far an AC-coupled baseline lies below zero. The click rates tell, as μ is unknown."""
     if not any(volts for _, volts in session.readout.sinking):
         return 0.0
-    heights, sunk_v = Heights.of(load_run(session.earlier.path).records["thresholds/scan"]), 0.0
+    heights, sunk_v = heights_of(load_run(session.earlier.path).records["thresholds/scan"]), 0.0
     assert heights
     pulses = _BASELINE_LOOK_S * session.settings.optics.rate_hz
     for _ in range(_BASELINE_LOOKS):  # thresholds that are too high miss some of the clicks

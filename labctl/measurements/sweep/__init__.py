@@ -1,6 +1,5 @@
 """Click statistics against the mean photon number, and the detector that fits them."""
 
-from labctl.measurements.edge.procedure import CHANGE
 from labctl.measurements.measurement import Measurement, drawn_by
 from labctl.measurements.sweep import analysis, procedure, settings
 
@@ -12,5 +11,5 @@ MEASUREMENT = Measurement(
     drawn_by(__name__),
     plan_s=procedure.plan_s,
     check=procedure.check_limits,
-    put_back=CHANGE.put_back,
+    put_back=procedure.put_back,
 )

@@ -2,15 +2,15 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 
-from labctl.analysis.counts import Counts, Sample
 from labctl.analysis.fitting.fit import Fit, fit_counts
+from labctl.effects.table import evidence_of
 from labctl.errors import InputError
-from labctl.measurements.edge.analysis import by_edge, with_classes
+from labctl.inference.counts import Counts, Sample
 from labctl.measurements.findings import Findings
-from labctl.measurements.sweep.evidence import with_evidence
+from labctl.readouts.kinds import readout_of
 from labctl.results import Notice, Table
-from labctl.runs.point import Point
 from labctl.runs.record import Record
 from labctl.runs.run import Run
 
@@ -41,11 +41,26 @@ def counts_of(run: Run) -> Counts:
         model=model,
         warnings=(*run.warnings, *(_dark_doubts(dark, samples) if dark else ())),
     )
-    return with_classes(with_evidence(counts, run) if run.instruments else counts, run)
+    if not run.instruments:  # imported, so nothing is known of its bench
+        return counts
+    sweep = readout_of(run.settings).classify(run)
+    if not dark or not any(point.exposure > 0 for point in sweep.points):
+        return counts
+    evidence = evidence_of(sweep)
+    unstored = [each.common for each in evidence.constraints if not each.in_stored_mu]
+    return replace(
+        counts,
+        samples=sweep.samples[: len(sweep.points)],
+        mu_uncertainty=math.hypot(counts.mu_uncertainty or 0.0, *unstored),
+        warnings=(*counts.warnings, *sweep.warnings),
+        evidence=evidence,
+    )
 
 
 def point_table(run: Run) -> Table:
-    points: Sequence[Point | Sample] = counts_of(run).samples if by_edge(run) else run.points
+    points: Sequence[Sample] = [point.sample() for point in run.points]
+    if run.below("readout") and (sorting := readout_of(run.settings).classify(run).sorting):
+        points = sorting.samples
     edges = sorted({level for point in points for level in point.levels})
     rows = []
     for point in points[:_SHOWN_POINTS]:

@@ -6,8 +6,8 @@ from functools import partial
 from typing import Any
 
 from labctl.analysis.budget import Term
+from labctl.readouts.readout import Acquire
 from labctl.runs.point import Point
-from labctl.session import acquire
 from labctl.session.light import Setting
 from labctl.session.readout import Pass
 from labctl.session.session import LatchedError, Session
@@ -30,7 +30,7 @@ def plan_s(sweep_s: float) -> list[float]:
     return [duration_s(kind, sweep_s) for kind in kinds]
 
 
-def run(session: Session, points: Sequence[Point], most_mu: float) -> None:
+def run(session: Session, acquire: Acquire, points: Sequence[Point], most_mu: float) -> None:
     """Only the splits need the meter, and they are left out if that needs a person."""
     settings, light, passes = session.settings, session.light, session.readout.passes
     firsts = [point for point in points if point.levels[1] == 1]
@@ -58,26 +58,25 @@ def run(session: Session, points: Sequence[Point], most_mu: float) -> None:
     too_bright = False
     for number, (name, setting, reading) in enumerate(jobs):
         if not (too_bright and name.startswith("bright")):
-            measure = partial(_measure, session, name, setting, reading, durations_s[number], [])
+            measure = partial(
+                _measure, session, acquire, name, setting, reading, durations_s[number], []
+            )
             label = f"check {number + 1}/{len(jobs)}"
             too_bright |= "cut_short" in session.take(f"checks/{name}", measure, label=label).data
 
 
 def _measure(
     session: Session,
+    acquire: Acquire,
     name: str,
     setting: Callable[[], Setting],
     reading: Pass,
     duration_s: float,
     failures: list[Exception],
 ) -> dict[str, Any]:
-    session.shine(light := setting())
-    if not (light.mu_target or session.readout.take_point):  # too few counts to tell a latch
-        taken = acquire.histogram(session, reading.thresholds_v, duration_s)
-        acquire.keep_point(session, taken, reading, name)
-        return {}
+    session.shine(setting())
     try:
-        acquire.acquire_point(session, reading, duration_s, name, checked=False)
+        acquire(reading, duration_s, name, False)
     except (LatchedError, TransientError) as error:
         failures.append(error)
         if not name.startswith("bright") or (

@@ -8,37 +8,35 @@ from itertools import count, product
 from statistics import fmean
 from typing import Any
 
-from labctl.analysis.counts import Counts
 from labctl.analysis.planning.plan_errors import Conditions, check_thresholds, rounded
 from labctl.analysis.planning.plan_next import Decision, Points, decide, first_look
 from labctl.bench.guard import check_light
 from labctl.bench.settings import Settings
-from labctl.measurements.edge import procedure as edge
+from labctl.effects import drift
 from labctl.measurements.sweep import checks
 from labctl.measurements.sweep.analysis import counts_of
-from labctl.measurements.sweep.found_faults import DRIFT
 from labctl.measurements.sweep.settings import Sweep
-from labctl.measurements.thresholds.settings import Thresholds
+from labctl.readouts.kinds import readout_of
+from labctl.readouts.readout import Acquire
 from labctl.runs.point import Point
 from labctl.runs.run import load_run
-from labctl.session.acquire import acquire_point
 from labctl.session.readout import Pass
 from labctl.session.session import Session
 
 _LONG_POINT_S = 100.0
 _CLOSING_SETUPS, _LEAST_CLOSING_S = 2.2, 10.0
-_OPEN_DRIFT = 0.05
 
 
 def check_limits(settings: Settings) -> None:
-    check_light(
-        settings, settings.of(Sweep).max_mu or max(mu for mu, _ in settings.of(Sweep).points)
-    )
-    edge.check_limits(settings, len(settings.of(Sweep).points))
-    if settings.of(Sweep).precision and settings.detector.model == "pixels":
-        check_thresholds(
-            settings.of(Thresholds).how_many(settings.detector.pixels), settings.detector.pixels
-        )
+    sweep, readout = settings.of(Sweep), readout_of(settings)
+    check_light(settings, sweep.max_mu or max(mu for mu, _ in sweep.points))
+    readout.check(settings, len(sweep.points))
+    if sweep.precision and settings.detector.model == "pixels":
+        check_thresholds(readout.levels(settings), settings.detector.pixels)
+
+
+def put_back(session: Session) -> None:
+    readout_of(session.settings).put_back(session)
 
 
 def with_closing(conditions: Conditions, *, bright: bool = True) -> Conditions:
@@ -60,19 +58,19 @@ def plan_s(settings: Settings) -> list[float]:
     return durations_s + checks.plan_s(sum(durations_s)) * settings.checks.sweep
 
 
-def _acquire(session: Session) -> None:
+def _sweep(session: Session, acquire: Acquire) -> None:
     if max_mu := session.settings.of(Sweep).max_mu:
         session.light.shares_db(max_mu)
-        points = _to_precision(session)
+        points = _to_precision(session, acquire)
     else:
-        points = _take_points(session, session.settings.of(Sweep).points)
+        points = _take_points(session, acquire, session.settings.of(Sweep).points)
     if session.settings.checks.sweep:
-        checks.run(session, points, max_mu or math.inf)
+        checks.run(session, acquire, points, max_mu or math.inf)
 
 
 def run(session: Session) -> None:
-    with edge.listening(session):
-        _acquire(session)
+    with readout_of(session.settings).acquiring(session) as acquire:
+        _sweep(session, acquire)
     if _drift_could_hide(session):
         session.take(
             f"sittings/{session.sitting}/closing",
@@ -94,7 +92,7 @@ def _drift_could_hide(session: Session) -> bool:
     return bool(session.light.curves) or longest_s >= _LONG_POINT_S
 
 
-def _to_precision(session: Session) -> list[Point]:
+def _to_precision(session: Session, acquire: Acquire) -> list[Point]:
     """Measure, fit and plan in turn. Each decision is a record, which a later sitting follows."""
     asked: Points = []
     taken: list[Point] = []
@@ -106,7 +104,7 @@ def _to_precision(session: Session) -> list[Point]:
         )
         if not (points := list(zip(plan["mu"].tolist(), plan["seconds"].tolist(), strict=True))):
             break
-        taken += _take_points(session, points, len(taken), plan["later_s"])
+        taken += _take_points(session, acquire, points, len(taken), plan["later_s"])
         asked += points
     if not plan["reached"]:
         session.warn(
@@ -138,18 +136,10 @@ def _decide(session: Session, asked: Points, taken: Sequence[Point]) -> dict[str
     )
     if settings.checks.sweep:
         bright = sweep.max_mu > max(mu for mu, _ in asked)
-        conditions, counts = with_closing(conditions, bright=bright), _drift_open(counts)
+        conditions = with_closing(conditions, bright=bright)
+        counts = replace(counts, evidence=counts.evidence and drift.as_if_checked(counts.evidence))
     spent_s = sum(point.data["took_s"] for point in taken)
     return _values(decide(counts, asked, sweep.precision, conditions, spent_s))
-
-
-def _drift_open(counts: Counts) -> Counts:
-    """The last fit measures the drift, and no longer takes it to be small. Nor may this one."""
-    if not (evidence := counts.evidence):
-        return counts
-    first = next((effect for effect in evidence.effects if effect.check == DRIFT), None)
-    effects = [replace(e, sigma=_OPEN_DRIFT) if e is first else e for e in evidence.effects]
-    return replace(counts, evidence=replace(evidence, effects=tuple(effects)))
 
 
 def _values(decision: Decision) -> dict[str, Any]:
@@ -159,7 +149,7 @@ def _values(decision: Decision) -> dict[str, Any]:
 
 
 def _take_points(
-    session: Session, points: Points, done: int = 0, later_s: float = 0.0
+    session: Session, acquire: Acquire, points: Points, done: int = 0, later_s: float = 0.0
 ) -> list[Point]:
     """Measure each (μ, seconds) in every pass, numbering on from `done` earlier points."""
     for mu in dict(points):  # now, not in the small hours
@@ -170,15 +160,17 @@ def _take_points(
     session.forecast.replan([seconds for (_, seconds), _ in jobs] + later)
     taken = []
     for number, ((mu, duration_s), reading) in enumerate(jobs, done + 1):
-        measure = partial(_measure, session, mu, duration_s, reading, f"point {number}")
+        measure = partial(_measure, session, acquire, mu, duration_s, reading, f"point {number}")
         label = f"point {number}/{done + len(jobs)}"
         record = session.take(f"sweep/{number:04d}", measure, label=label)
         taken.append(Point(f"point {number}", record.data))
     return taken
 
 
-def _measure(session: Session, mu: float, duration_s: float, reading: Pass, label: str) -> None:
+def _measure(
+    session: Session, acquire: Acquire, mu: float, duration_s: float, reading: Pass, label: str
+) -> None:
     started_s = session.bench.clock.now_s()
     session.illuminate(mu)
-    acquire_point(session, reading, duration_s, label)
+    acquire(reading, duration_s, label, True)
     session.keep({"took_s": session.bench.clock.now_s() - started_s})

@@ -7,7 +7,6 @@ from functools import partial
 
 import numpy as np
 
-from labctl.analysis.counts import Counts
 from labctl.analysis.fitting.fit import Fit
 from labctl.analysis.statistics.light_states import LightState, light_states
 from labctl.analysis.statistics.readout import sound_counts
@@ -21,6 +20,7 @@ from labctl.analysis.statistics.tomography import (
 from labctl.detector import Array, pooling_matrix
 from labctl.errors import LabctlError
 from labctl.figures.section import Plot, Section
+from labctl.inference.counts import Counts
 from labctl.measurements.sweep import statistics_plots
 from labctl.results import Notice, Table
 

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.stats import binom
 
-from labctl.analysis.counts import Counts, Sample
+from labctl.inference.counts import Counts, Sample
 
 PAPER = np.array([0.0248, 0.0566, 0.3565, 0.4862])
 SWEEP = (0.1, 0.2, 0.5, 1, 2)

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.stats import binom, geom, poisson
 
-from labctl.analysis.counts import Counts, Sample
+from labctl.inference.counts import Counts, Sample
 
 PHOTONS = np.arange(301)
 

@@ -5,7 +5,7 @@ from math import comb
 
 import numpy as np
 
-from labctl.analysis.counts import Counts
+from labctl.inference.counts import Counts
 from tests.app.analysis.made_counts import click_chances, made_counts, share_bound
 
 EIGHT = [0.03, 0.05, 0.07, 0.09, 0.11, 0.14, 0.17, 0.2]

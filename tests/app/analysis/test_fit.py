@@ -5,10 +5,10 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from labctl.analysis.counts import Counts, Sample
 from labctl.analysis.fitting.fit import fit_counts
 from labctl.detector import response_matrix
 from labctl.errors import InputError
+from labctl.inference.counts import Counts, Sample
 from labctl.results import SIMULATED
 from tests.app.analysis.made_counts import PAPER, SWEEP, codes, made_counts, share_bound
 

@@ -9,7 +9,6 @@ import pytest
 from scipy.stats import binom, poisson
 
 import labctl
-from labctl.analysis.counts import Counts, Sample
 from labctl.analysis.fitting.fit import fit_counts
 from labctl.analysis.planning.plan_errors import Conditions
 from labctl.analysis.planning.plan_next import decide
@@ -18,6 +17,7 @@ from labctl.errors import InputError
 from labctl.files.detector_file import read_detector
 from labctl.files.stored_fit import read_fit
 from labctl.files.tables.counts_table import write_counts
+from labctl.inference.counts import Counts, Sample
 from tests.app.analysis.made_counts import codes, made_counts
 
 ETA = 0.8

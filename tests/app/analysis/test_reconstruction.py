@@ -4,11 +4,11 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from labctl.analysis.counts import Counts, Sample
 from labctl.analysis.detector import Detector
 from labctl.analysis.given_detector import given_detector
 from labctl.analysis.statistics.reconstruction import reconstruct_counts
 from labctl.errors import InputError
+from labctl.inference.counts import Counts, Sample
 from labctl.results import SIMULATED, Notice
 from tests.app.analysis.made_counts import PAPER, click_chances, codes, made_counts
 from tests.app.analysis.made_light import (

@@ -5,8 +5,9 @@ from hypothesis import strategies as st
 from scipy.special import ndtr
 
 from labctl.analysis.calibration.attenuation import split
+from labctl.analysis.heights import Staircase
 from labctl.analysis.windows import find_window, missed_fraction, tails, window_count
-from labctl.measurements.thresholds.analysis import Staircase, first_guess, with_light
+from labctl.readouts.thresholds.staircases import first_guess, with_light
 
 
 def fitted(heights_v, weights, noise_v, seed):

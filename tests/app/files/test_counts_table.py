@@ -8,10 +8,10 @@ import numpy as np
 import openpyxl
 import pytest
 
-from labctl.analysis.counts import Counts, Sample
 from labctl.errors import InputError
 from labctl.files.tables.counts_table import read_counts, write_counts
 from labctl.files.tables.table_options import TableOptions
+from labctl.inference.counts import Counts, Sample
 from labctl.limits import LIMITS
 from labctl.results import SIMULATED, Notice
 

@@ -12,7 +12,7 @@ from labctl.api.replays import replay
 from labctl.bench import connect
 from labctl.errors import InputError, MeasurementError
 from labctl.measurements.sweep.analysis import counts_of
-from labctl.measurements.thresholds import procedure as thresholds
+from labctl.readouts.thresholds import procedure as thresholds
 from labctl.runs import history, layout
 from labctl.runs.run import load_run
 from labctl.session import acquire

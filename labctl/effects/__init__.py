@@ -1,0 +1,1 @@
+"""What a bench does to a measurement: one module for each effect, named by its id."""

@@ -1,0 +1,123 @@
+"""What a background click does to a laser pulse that comes just after it.
+
+It has three effects: the tagger's input is still dead, the pulse rides on its tail and is read one
+class too high, and one pixel has not recovered. Each lasts for a time in ns, which is a nuisance.
+The bright points fix these times wherever there are enough background clicks for them to matter.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy.ndimage import uniform_filter1d
+
+from labctl.effects.acquisition import Acquisition, pooled
+from labctl.effects.effect import NOTABLE, Allowance, Effect, not_measured
+from labctl.effects.sweep_data import SweepData
+from labctl.inference.evidence import Constraint, Estimate, Finding
+from labctl.inference.nuisance import Nuisance
+from labctl.results import with_sigma
+
+_USUAL_GAP = Allowance(
+    10.0, "ns of gap after a click, if none is seen", "a judgement: taggers are dead for 2 to 20 ns"
+)
+_USUAL_RISE = Allowance(
+    15.0, "ns of rise after that gap", "a judgement: a short nanowire's recovery"
+)
+_DEAD_PART = Allowance(
+    0.75,
+    "of the gap is the dead time",
+    "derived: the middle of its second half, since the detector's own blindness may lengthen it",
+)
+_TIRED_PART = Allowance(
+    0.6,
+    "of the rise is the time for which a pixel is lost",
+    "a judgement: the area above a recovery that rises quickly at first",
+)
+_DOUBT = Allowance(
+    0.5,
+    "of the gap and the rise, and 1 ns, is the dead time's error; 0.5 of the rise, 0.1 of the gap "
+    "and 0.5 ns is that of the other two times",
+    "a judgement: the dip after a click only bounds these times",
+)
+
+# The dip shows where nearly every pulse clicks, and there is a background to see it in.
+_BUSY_CHANCE, _LEAST_BACKGROUND_IN_A_BIN = 0.9, 2.0
+# Bins are averaged until the background in them is known to 10 %.
+_SMOOTHED_COUNTS = 100
+# Conventions: the parts of the background at which the gap ends, and at which the rise does.
+_GAP_ENDS, _RISE_ENDS = 0.3, 0.85
+# A lost tag looks like an empty pulse, and bright light has few. So a small loss is notable.
+_NOTABLE_LOSS = 0.2 * NOTABLE
+
+
+class _Dip(NamedTuple):
+    """For how long after a click input 1 counts next to no background, and then too little."""
+
+    gap_ns: float
+    rise_ns: float
+
+
+def estimate(sweep: SweepData) -> Constraint:
+    if not sweep.has_delays:
+        return not_measured("this readout does not time its clicks")
+    ideal, clicks = sweep.ideal, np.arange(sweep.most_clicks + 1)
+    own_per_ns = sweep.by_level([1e-9 * each.background_cps for each in sweep.fitted])
+    firsts = {e.mu_target: e.background_cps[0] for e in sweep.fitted if e.counts_single_clicks}
+    any_per_ns = 1e-9 * np.array([firsts.get(each.mu_target, 0.0) for each in sweep.fitted])
+
+    # Only a pixel that the pulse leaves idle can add its height, and only to a pulse that clicks.
+    one_higher = np.diff(ideal, axis=1, append=ideal[:, -1:])
+    idle = np.where(clicks > 0, 1 - clicks / clicks[-1], 0)
+    raised = one_higher * idle[:, None] * any_per_ns[:, None, None]
+
+    seen = _dip(sweep.fitted)
+    gap_ns, rise_ns = seen or _Dip(_USUAL_GAP.value, _USUAL_RISE.value)
+    dead_ns = _DEAD_PART.value * gap_ns
+    dead_sigma_ns = 1 + _DOUBT.value * (gap_ns + rise_ns)
+    other_sigma_ns = 0.5 + _DOUBT.value * rise_ns + 0.1 * gap_ns
+    nuisances = (
+        Nuisance(dead_ns, dead_sigma_ns, passing=-ideal * own_per_ns[:, None]),
+        Nuisance(0.0, other_sigma_ns, passing=raised),
+        Nuisance(_TIRED_PART.value * rise_ns, other_sigma_ns, crowding=any_per_ns),
+    )
+    matters = bool(dead_ns * any_per_ns.max() > _NOTABLE_LOSS)
+
+    def describe(fitted: Sequence[Estimate]) -> Finding:
+        rate = f"{1e9 * any_per_ns.max():,.0f} background clicks a second"
+        return Finding(f"{with_sigma(*fitted[0], 'ns')} at {rate}", matters, *fitted[0])
+
+    return Constraint(describe, nuisances, measured=seen is not None or not matters)
+
+
+def _dip(acquisitions: Sequence[Acquisition]) -> _Dip | None:
+    busy = [e for e in acquisitions if e.counts_single_clicks and e.chances[0] > _BUSY_CHANCE]
+    level = sum(each.background[0] * each.pulses for each in busy)
+    if level < _LEAST_BACKGROUND_IN_A_BIN:
+        return None
+    counts, width = pooled(busy, 1)
+    smoothed = uniform_filter1d(counts[width:], math.ceil(_SMOOTHED_COUNTS / level))
+    relative = smoothed[: len(counts) // 2] / level
+    lowest = int(relative[: 3 * width].argmin())  # the peak's own tail comes first
+
+    def reaching_ns(part: float) -> float:
+        """From the middle of the window."""
+        bins = lowest + int(np.append(relative[lowest:] > part, True).argmax()) + width / 2
+        return 1e9 * busy[0].tags.bin_s * bins
+
+    return _Dip(reaching_ns(_GAP_ENDS), reaching_ns(_RISE_ENDS) - reaching_ns(_GAP_ENDS))
+
+
+EFFECT = Effect(
+    id="dead_time",
+    title="dead time and pile-up",
+    stage="readout",
+    cause="After a background click the tagger's input is dead, a pulse rides on its tail, and "
+    "one pixel has not recovered.",
+    estimator="Each of the three is the background's rate times a time. The dip in the background "
+    "after the laser's peak gives first figures for these times, and the counts refine them.",
+    value="The dead time in ns.",
+    allowances=(_DEAD_PART, _TIRED_PART, _DOUBT, _USUAL_GAP, _USUAL_RISE),
+    estimate=estimate,
+)

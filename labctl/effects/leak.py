@@ -1,0 +1,86 @@
+"""Light that reaches the detector without passing the attenuators."""
+
+import math
+
+from labctl.effects.effect import NOTABLE, Allowance, Effect, known, not_measured
+from labctl.effects.sweep_data import SweepData
+from labctl.inference.evidence import Constraint, Estimate, Finding
+from labctl.inference.nuisance import Nuisance
+
+_UNCHECKED = Allowance(
+    3e-10,
+    "of the full light (−95 dB), if it is not measured",
+    "a judgement: data sheets promise 100 dB of isolation at best",
+)
+_MOST_UNCHECKED = Allowance(
+    0.05,
+    "of the least μ, as the most for that",
+    "a judgement: a larger leak would set the faintest point apart",
+)
+_CHANGES = Allowance(
+    0.1,
+    "of the leak",
+    "a judgement: it is counted once, and may depend on where the filters stand",
+)
+_DARKEST_DIALS = Allowance(
+    0.5,
+    "of the light that the darkest setting itself passes",
+    "a judgement: the dials are not calibrated there",
+)
+# A convention, above the usual 4 σ since the count may be small and far from normal.
+_LEAK_SIGMAS = 5.0
+
+
+def leaked_mu(sweep: SweepData) -> tuple[Estimate, str]:
+    """What is added to every μ, and the reason if that is only an allowance."""
+    least_mu = min(point.mu for point in sweep.points)
+    allowed = Estimate(
+        0.0, min(_UNCHECKED.value * _full_mu(sweep), _MOST_UNCHECKED.value * least_mu)
+    )
+    if (check := sweep.checks.get("leak")) is None or check.delays is None:
+        return allowed, "its check was not made"
+    if check.mu >= allowed.sigma:
+        return allowed, "the darkest setting passes too much light"
+    width = check.tags.window_bins
+    inside = check.tags.aligned(0)[:width].sum()
+    clicks = inside / check.pulses - check.background[0] * width
+    noise = math.hypot(math.sqrt(inside + 1) / check.pulses, check.background_sigma[0] * width)
+    leaked = clicks / sweep.efficiency - check.mu
+    sigma = math.hypot(
+        noise / sweep.efficiency, _DARKEST_DIALS.value * check.mu, _CHANGES.value * leaked
+    )
+    return Estimate(leaked, sigma), ""
+
+
+def estimate(sweep: SweepData) -> Constraint:
+    leaked, why_not = leaked_mu(sweep)
+    nuisance = Nuisance(*leaked, extra_mu=1.0)
+    if why_not:
+        return not_measured(why_not, nuisance)
+    least_mu = min(point.mu for point in sweep.points)
+    present = leaked.value > max(_LEAK_SIGMAS * leaked.sigma, NOTABLE * least_mu)
+    if present:
+        text = f"{10 * math.log10(leaked.value / _full_mu(sweep)):.0f} dB"
+    else:
+        most_mu = max(leaked.value, 0) + 2 * leaked.sigma
+        text = f"under {10 * math.log10(most_mu / _full_mu(sweep)):.0f} dB"
+    return Constraint(known(Finding(text, present, *leaked)), (nuisance,))
+
+
+def _full_mu(sweep: SweepData) -> float:
+    """With every attenuator at zero."""
+    point = sweep.points[0]
+    return float(point.mu * 10 ** (point.stored["losses_db"].sum() / 10))
+
+
+EFFECT = Effect(
+    id="leak",
+    title="light round the attenuators",
+    stage="light",
+    cause="Some light goes round the attenuators, as through the cladding, and adds to every μ.",
+    estimator="The clicks in the window are counted with every attenuator at its darkest, less "
+    "the background.",
+    value="The photons that it adds to each pulse.",
+    allowances=(_CHANGES, _DARKEST_DIALS, _UNCHECKED, _MOST_UNCHECKED),
+    estimate=estimate,
+)

@@ -1,0 +1,106 @@
+"""Telling what made clicks outside the laser's peak, by how they grow from point to point.
+
+Light grows with μ, and the meter counts it as part of the pulse. Afterpulses and ringing grow with
+the clicks, which saturate, and cost no light.
+"""
+
+import math
+from typing import Literal, NamedTuple
+
+import numpy as np
+
+from labctl.analysis.spectrum import best_weights
+from labctl.detector import Array
+from labctl.effects.acquisition import Acquisition
+from labctl.effects.effect import Allowance
+from labctl.effects.sweep_data import SweepData
+
+GROWTH_HOLDS = Allowance(
+    0.02,
+    "of each point's count, for the law by which a cause grows",
+    "a judgement: the laws are of first order",
+)
+
+# Near this exposure two clicks are common enough to count, and still mostly from two photons.
+_FAINT_EXPOSURE = 0.3
+# A χ² for each point of 3 σ squared: no single cause fits, so there are several at once.
+_SEVERAL_CAUSES = 9.0
+# A convention: a cause is named if it has this chance.
+_SURE = 0.9
+
+Cause = Literal["light", "afterpulses", "either", "ringing"]
+
+
+class Strays(NamedTuple):
+    """Figures are for each photon that is detected in the laser's pulse."""
+
+    cause: Cause
+    size: float
+    """Of all these clicks."""
+    light: float
+    """Of those that are expected to be light."""
+    light_sigma: float
+
+
+def single_click_points(sweep: SweepData) -> list[Acquisition]:
+    """Those in whose histograms stray clicks show."""
+    return [each for each in sweep.fitted if each.counts_single_clicks and each.mu]
+
+
+def exposures(sweep: SweepData) -> Array:
+    """The detected photons in a pulse of each of `single_click_points`."""
+    return np.array([sweep.efficiency * each.mu for each in single_click_points(sweep)])
+
+
+def explain(sweep: SweepData, clicks: Array, sigma: Array, favour: float) -> Strays:
+    """`clicks` are for each pulse of `single_click_points`. Light wins a tie by the χ² `favour`."""
+    sigma, exposure = np.hypot(sigma, GROWTH_HOLDS.value * clicks), exposures(sweep)
+    faintest = int(exposure.argmin())
+    at_first = max(clicks[faintest], 0) / exposure[faintest]
+    # Only ringing grows faster than the light: more of it passes as the pulses get higher. It is
+    # taken to, if some point is 4 σ above twice what the faintest allows at 2 σ.
+    most_at_first = at_first + 2 * sigma[faintest] / exposure[faintest]
+    if ((clicks - 4 * sigma) / exposure).max() > 2 * most_at_first:
+        return Strays("ringing", float(clicks.max()), 0.0, 0.0)
+
+    def fitted(*laws: Array) -> tuple[float, float]:
+        """The χ² and the size of the best mixture. Each law begins as the exposure does."""
+        matrix = np.transpose(laws)
+        weights = best_weights(matrix, clicks, sigma)
+        return float(np.sum(((clicks - matrix @ weights) / sigma) ** 2)), float(weights.sum())
+
+    any_click, mean_clicks, idle = _after_the_pulse(sweep)
+    # Late light finds all pixels recovered, only the idle ones, or an input that is still dead.
+    light_misfit, light_size = min(
+        fitted(exposure, exposure * idle), fitted(exposure * np.exp(-exposure))
+    )
+    echo_misfit, echo_size = fitted(any_click, mean_clicks)
+
+    # The odds for light are exp(lead / 4): half of the likelihood's, as the laws are rough.
+    misfit = max(min(light_misfit, echo_misfit) / len(clicks), 1)
+    lead = (echo_misfit - light_misfit) / misfit + favour
+    chance = 0.5 + 0.5 * math.tanh(lead / 8)
+    if misfit > _SEVERAL_CAUSES:
+        size, chance = at_first, min(max(chance, 0.5), _SURE)
+    else:
+        size = light_size if chance > 0.5 else echo_size
+    noise = float(np.sum((exposure / sigma) ** 2)) ** -0.5
+    light_sigma = math.hypot(chance * noise, size * math.sqrt(chance * (1 - chance)))
+    return Strays(_cause(chance), size, chance * size, light_sigma)
+
+
+def _cause(chance_of_light: float) -> Cause:
+    if chance_of_light > _SURE:
+        return "light"
+    return "afterpulses" if chance_of_light < 1 - _SURE else "either"
+
+
+def _after_the_pulse(sweep: SweepData) -> tuple[Array, Array, Array]:
+    """For each point: the chance of a click, the mean clicks, and the share of idle pixels."""
+    exposure = exposures(sweep)
+    chances = np.array([each.chances for each in single_click_points(sweep)])
+    # The sum of squared shares, from how seldom two photons of faint light give two clicks.
+    faint = chances[np.abs(np.log(exposure / _FAINT_EXPOSURE)).argmin()]
+    pairs = 2 * faint[1] / max(faint[0] ** 2, 1e-300) if len(faint) > 1 else 0
+    idle = np.exp(-exposure * np.clip(1 - pairs, 0, 1))
+    return chances[:, 0], chances.sum(axis=1), idle

@@ -1,0 +1,68 @@
+"""The forward model in the form that thousands of refits can afford.
+
+It is exact in the detector's parameters and in each sample's μ, and linear in the nuisances.
+`tangent` makes it touch `model.predict` at the best values. With no nuisances the two are the same.
+"""
+
+import numpy as np
+
+from labctl.detector import Array, stand_ins_for
+from labctl.inference.data import FitData
+from labctl.inference.model import CROSSTALK, DARK, PIXELS, Mask
+
+# Above this many pixels, the derivatives are worked out for a few stand-ins.
+_MANY_PIXELS = 128
+# A straight line may take a chance below zero. It is bent away there, at far less than one count.
+_KNEE_COUNT = 0.02
+
+
+def class_probabilities(data: FitData, parameters: Array, pulls: Array) -> Array:
+    """[batch, sample, class]"""
+    by_clicks = data.model.click_distribution(*_arguments(data, parameters, pulls))
+    return _with_nuisances(data, data.pooled(by_clicks[..., None, :])[..., 0, :], pulls)[0]
+
+
+def class_slopes(
+    data: FitData, parameters: Array, pulls: Array, free: Mask
+) -> tuple[Array, Array, Array | None]:
+    """Class probabilities, and their derivatives [batch, sample, row, class].
+
+    There is a row for each free parameter, one for each nuisance, and one for the sample's pull.
+    Many pixels have the rows of their stand-ins instead, whose weights come third.
+    """
+    many = data.pixels > _MANY_PIXELS and len(parameters) == 1
+    stand_ins = stand_ins_for(parameters[0, PIXELS]) if many else None
+    slopes = data.model.click_slopes(*_arguments(data, parameters, pulls), stand_ins)
+    others = []
+    if free[CROSSTALK]:
+        others.append(slopes.by_crosstalk)
+    if free[DARK]:
+        others.append(slopes.by_dark_probability)
+    others.append(slopes.by_log_mu * data.scatter[..., None])
+    others.append(slopes.probabilities)  # as a last row, so that one product pools them all
+    rows = np.concatenate([slopes.by_efficiency, *(row[..., None, :] for row in others)], axis=-2)
+    rows = data.pooled(rows)
+    probabilities, bend = _with_nuisances(data, rows[..., -1, :], pulls)
+    rows = rows[..., :-1, :]
+    if data.nuisances is not None:
+        shared = np.broadcast_to(data.nuisances, (len(rows), *data.nuisances.shape))
+        rows = np.concatenate([rows[..., :-1, :], shared, rows[..., -1:, :]], axis=-2)
+        rows *= bend[..., None, :]
+    return probabilities, rows, stand_ins.weights if stand_ins else None
+
+
+def _with_nuisances(data: FitData, chances: Array, pulls: Array) -> tuple[Array, Array]:
+    """With their slope against the plain sum, which is bent so that it stays above zero."""
+    if data.nuisances is None or data.offsets is None:
+        return chances, chances
+    moved = pulls[:, data.mu.shape[1] :] + data.offsets
+    plain = chances + np.tensordot(moved, data.nuisances, (1, 1))
+    knee = (_KNEE_COUNT / data.pulses[..., None]) ** 2
+    root = np.sqrt(plain**2 + 4 * knee)
+    bent = np.where(plain > 0, (root + plain) / 2, 2 * knee / (root + np.abs(plain)))
+    return bent, bent / root
+
+
+def _arguments(data: FitData, parameters: Array, pulls: Array) -> tuple[Array, Array, Array, Array]:
+    mu = data.mu * np.exp(data.scatter * pulls[:, : data.mu.shape[1]])
+    return parameters[:, PIXELS], mu, parameters[:, DARK], parameters[:, CROSSTALK]

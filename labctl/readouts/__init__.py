@@ -1,0 +1,1 @@
+"""One folder for each way from an instrument to classes of pulses."""

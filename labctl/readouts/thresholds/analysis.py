@@ -1,0 +1,94 @@
+"""From a run's histograms to counts, each with the tails of its peak."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from labctl.analysis.windows import tails, window_bins
+from labctl.effects import pulse_heights
+from labctl.effects.acquisition import Acquisition, Delays, pooled
+from labctl.effects.sweep_data import SweepData
+from labctl.inference.evidence import Estimate
+from labctl.readouts.thresholds.staircases import heights_of
+from labctl.runs.point import Point
+from labctl.runs.record import Record
+from labctl.runs.run import Run
+
+
+def classify(run: Run) -> SweepData:
+    """A level's tails are found in the points and the checks together."""
+    sittings = {id(record.data): record.sitting for record in run.below("sweep")}
+    points = [_in_windows(point, sittings[id(point.data)]) for point in run.points]
+    checks = {
+        record.key.removeprefix("checks/"): _in_windows(
+            Point(record.key, record.data), record.sitting
+        )
+        for record in run.below("checks")
+        if "histograms" in record.data and "cut_short" not in record.data
+    }
+    counted = _with_tails([*points, *checks.values()])
+    sweep = _with_set_up(run, counted[: len(points)])
+    sweep = replace(sweep, checks=dict(zip(checks, counted[len(points) :], strict=True)))
+    if sweep.heights is None:
+        return sweep
+    chosen_v = run.records["thresholds/scan"]["chosen_v"]
+    confusion = pulse_heights.confusion(sweep.heights, chosen_v, sweep.most_clicks)
+    return replace(sweep, confusion=confusion)
+
+
+def classify_light(run: Run, records: Sequence[Record], label: str) -> SweepData:
+    """The passes in one light that is no part of the sweep. Its peaks have shapes of their own."""
+    points = [Point(label, {**record.data, "mu_target": 0.0}) for record in records]
+    counted = [
+        _with_tails([_in_windows(point, record.sitting)])[0]
+        for point, record in zip(points, records, strict=True)
+    ]
+    return _with_set_up(run, counted)
+
+
+def _with_set_up(run: Run, points: Sequence[Acquisition]) -> SweepData:
+    detector, dark_cps = run.settings["detector"], None
+    if dark := run.records.get("thresholds/dark"):
+        sigma_cps = math.sqrt(dark["dark_counts"] + 1) / dark["duration_s"]
+        dark_cps = Estimate(dark["dark_cps"], sigma_cps)
+    return SweepData(
+        tuple(points),
+        pixels=None if detector.get("model") == "loss" else detector["pixels"],
+        dark_cps=dark_cps,
+        heights=heights_of(run.records.get("thresholds/scan")),
+    )
+
+
+def _in_windows(point: Point, sitting: int) -> Acquisition:
+    data = point.data
+    starts = data["window_starts"].tolist()
+    delays = Delays(point.histograms, 1e-12 * data["bin_ps"], starts, data["window_bins"])
+    at_least = np.array(point.at_least, float)
+    return Acquisition(point.label, sitting, point.pulses, point.levels[1:], at_least, data, delays)
+
+
+def _with_tails(acquisitions: Sequence[Acquisition]) -> list[Acquisition]:
+    extents = {}
+    for level in {level for each in acquisitions for level in each.levels}:
+        counts, width = pooled(acquisitions, level)
+        extents[level] = tails(counts.astype(np.int64), 0, width)
+
+    counted = []
+    for each in acquisitions:
+        delays = replace(each.tags, tails=[extents[level] for level in each.levels])
+        each = replace(each, delays=delays)
+        at_least = [_peak_count(each, row) for row in range(len(each.levels))]
+        counted.append(replace(each, at_least=np.array(at_least, float)))
+    return counted
+
+
+def _peak_count(acquisition: Acquisition, row: int) -> int:
+    """The tags in the window and the tails, less the background in the tails."""
+    tags = acquisition.tags
+    counts, (before, after) = tags.aligned(row), tags.tails[row]
+    whole = counts[window_bins(len(counts), -before, before + tags.window_bins + after)].sum()
+    # A background click beside the window makes a tag only if the laser made none.
+    empty = acquisition.pulses - acquisition.at_least[row]
+    return max(round(whole - acquisition.background[row] * (before + after) * empty), 0)

@@ -1,0 +1,229 @@
+"""The step that finds thresholds, windows and dark counts, and checks them on resuming."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from labctl.analysis.windows import find_window, fitting_width
+from labctl.bench.guard import check_bias, check_light
+from labctl.bench.settings import Settings
+from labctl.errors import DetectorError, InputError, SetupError
+from labctl.readouts.thresholds.causes import long_pulses
+from labctl.readouts.thresholds.scan import scan
+from labctl.readouts.thresholds.settings import Thresholds, dwell_s
+from labctl.runs.point import Point
+from labctl.runs.record import Record
+from labctl.session import acquire
+from labctl.session.readout import Discriminators, Pass, bin_width_ps, level_groups
+from labctl.session.session import Session
+
+_MOST_DARK_PROBABILITY = 1e-3
+_SAME, _MOST_DRIFT = 0.02, 0.1
+_LOOK = "the look at the windows"
+
+
+def check_limits(settings: Settings) -> None:
+    given = settings.of(Thresholds)
+    count = given.how_many(settings.detector.pixels)
+    too_many = settings.detector.model == "pixels" and count > settings.detector.pixels
+    if too_many or given.count not in (None, count):
+        raise InputError(
+            f"{count} thresholds do not suit detector.pixels = {settings.detector.pixels} and "
+            "thresholds.count. Give one threshold for each pixel at most."
+        )
+    if given.window_centres_ns is not None and len(given.window_centres_ns) != count:
+        raise InputError(f"thresholds.window_centres_ns needs {count} values, one a threshold.")
+    period_ns = settings.optics.period_ps / 1e3
+    if max((2 * given.window_ns, *(given.window_centres_ns or ()))) > period_ns:
+        raise InputError(
+            f"thresholds.window_centres_ns must lie within the laser's period of {period_ns:g} ns, "
+            "and thresholds.window_ns be at most half of it."
+        )
+    check_light(settings, settings.of(Thresholds).scan_mu)
+    if "bias" not in settings.campaign.steps:
+        if settings.detector.bias_ua is None:
+            raise InputError("Set detector.bias_ua in the bench file, or list the bias step first.")
+        check_bias(settings, settings.detector.bias_ua)
+
+
+def plan_s(settings: Settings) -> list[float]:
+    scan_s = [] if settings.of(Thresholds).levels_v else [300 * dwell_s(settings)]
+    return [*scan_s, 12 * dwell_s(settings), settings.of(Thresholds).dark_seconds]
+
+
+def run(session: Session) -> None:
+    given, spec = session.settings.of(Thresholds), session.tagger.spec()
+    thresholds_v, found = _thresholds_v(session)
+    mus = found.get("look_mu", np.full(len(thresholds_v), given.scan_mu))
+    bin_ps = bin_width_ps(session.settings, spec)
+    width = max(math.ceil(round(given.window_ns * 1e3 / bin_ps, 6)), 2)
+    passes = [
+        Pass(levels, tuple(float(thresholds_v[k - 1]) for k in levels), width)
+        for levels in level_groups(len(thresholds_v), spec.inputs)
+    ]
+    session.readout = Discriminators(
+        tuple(passes),
+        mu=float(mus[passes[0].levels[-1] - 1]),
+        dwell_s=dwell_s(session.settings),
+        **{name: found[name] for name in ("floor_v", "most_mu") if name in found},
+        sinking=tuple(zip(found.get("sinking_mu", ()), found.get("sinking_v", ()), strict=True)),
+    )
+    drift = 0.0
+    for number, reading in enumerate(passes, 1):
+        mu = float(mus[reading.levels[-1] - 1])
+        look = partial(_look, session, reading, mu)
+        first = session.take(f"thresholds/windows{number}", look, label="windows")
+        passes[number - 1] = replace(
+            reading,
+            window_bins=first["window_bins"],
+            window_starts=tuple(first["window_starts"].tolist()),
+        )
+        if first.sitting < session.sitting:
+            again = partial(_look, session, passes[number - 1], mu)
+            key = f"sittings/{session.sitting}/recheck{number}"
+            now = session.take(key, again, label="check of thresholds and windows")
+            drift = _drift(session, first, now) if number == 1 else drift
+            _compare(first, now, drift)
+        elif given.levels_v and (sloping := first["levels"][first["flat"] == 0].tolist()):
+            session.warn(
+                "threshold_on_slope",
+                f"The count rate is not flat round the thresholds for {sloping} clicks, so pulses "
+                "may be put in the wrong class. Check thresholds.levels_v against a scan.",
+            )
+    session.readout = replace(session.readout, passes=tuple(passes))
+    dark = session.take("thresholds/dark", partial(_dark, session), label="dark counts")
+    session.readout = replace(session.readout, dark_probability=dark["dark_probability"])
+
+
+def acquire_in_sweep(
+    session: Session, reading: Pass, duration_s: float, label: str, checked: bool
+) -> Point:
+    if session.mu:
+        return acquire.acquire_point(session, reading, duration_s, label, checked=checked)
+    # With next to no light there are too few counts to tell a latch.
+    taken = acquire.histogram(session, reading.thresholds_v, duration_s)
+    return acquire.keep_point(session, taken, reading, label)
+
+
+def _thresholds_v(session: Session) -> tuple[Sequence[float], Mapping[str, Any]]:
+    """With the values of the scan, if they come from one."""
+    given, pixels = session.settings.of(Thresholds), session.settings.detector.pixels
+    if given.levels_v:
+        return given.levels_v, {}
+    looks = [r for r in session.earlier.below("thresholds") if "window_starts" in r.data]
+    if looks and "thresholds/scan" in session.earlier.damaged:
+        # A new scan might choose otherwise than the stored points were measured with.
+        return [level_v for look in looks for level_v in look["thresholds_v"].tolist()], {}
+    found = session.take("thresholds/scan", partial(scan, session), label="threshold scan")
+    if found.sitting == session.sitting:
+        if (count := len(found["chosen_v"])) < given.how_many(pixels):
+            session.warn(
+                "fewer_thresholds",
+                f"Pulses of more than {count} clicks are too rare or too alike to have a threshold "
+                f"of their own, so the last class is {count} or more.",
+            )
+        if pixels > 1 and (text := long_pulses(found.data.get("fwhm_ns", 0.0))):
+            session.warn("long_pulses", text)
+    return list(found["chosen_v"]), found.data
+
+
+def _look(session: Session, reading: Pass, mu: float) -> dict[str, Any]:
+    """Find the windows if `reading` has none, and see whether each threshold is on a flat."""
+    centres_ns, duration_s = (
+        session.settings.of(Thresholds).window_centres_ns,
+        session.readout.dwell_s,
+    )
+    session.illuminate(mu, recalibrate=False)
+    margin_v = 0.1 * float(np.abs(np.diff([0, *reading.thresholds_v])).min())
+    thresholds_v = session.readout.thresholds_v(reading, mu)
+    taken = acquire.histogram(session, thresholds_v, 10 * duration_s)
+    sides = []
+    for shift_v in (-margin_v, margin_v):
+        acquire.set_thresholds(session, [round(v + shift_v, 6) for v in thresholds_v])
+        sides.append(session.tagger.count(duration_s)[: len(reading.levels)])
+    acquire.confirm_alive(session, session.readout.single_photon_v)
+
+    rows, width, bins = (
+        taken.counts[: len(reading.levels)],
+        reading.window_bins,
+        len(taken.counts[0]),
+    )
+    if centres_ns and not reading.window_starts:
+        middles = (centres_ns[level - 1] * 1e3 / taken.bin_ps for level in reading.levels)
+        reading = replace(
+            reading, window_starts=tuple(round(m - width / 2) % bins for m in middles)
+        )
+    elif not reading.window_starts:
+        width = max(fitting_width(counts, width) for counts in rows)
+        starts = [find_window(counts, width) for counts in rows]
+        reading = replace(reading, window_bins=width, window_starts=tuple(s or 0 for s in starts))
+        if None in starts:
+            acquire.keep_point(session, taken, reading, _LOOK)
+            raise SetupError(
+                f"Input {starts.index(None) + 1} shows no peak at "
+                f"{thresholds_v[starts.index(None)]:g} V. Check that threshold and cable, or raise "
+                "thresholds.scan_mu."
+            )
+    acquire.check_point(session, acquire.keep_point(session, taken, reading, _LOOK))
+    below, above = sides
+    return {"flat": abs(below - above) <= 5 * np.sqrt(below + above) + 0.002 * below}
+
+
+def _drift(session: Session, first: Record, again: Record) -> float:
+    """A small change of efficiency, as the polarisation gives. A checked sweep can allow for it."""
+    empty = [1 - record["at_least"][0] / record["pulses"] for record in (first, again)]
+    if not (session.settings.checks.sweep and 0 < min(empty) <= max(empty) < 1):
+        return 0.0
+    drift = math.log(math.log(empty[1]) / again["mu"] * first["mu"] / math.log(empty[0]))
+    if not _SAME < abs(drift) <= _MOST_DRIFT:
+        return 0.0
+    session.warn(
+        "efficiency_changed",
+        f"The efficiency had changed by {math.expm1(drift):+.1%} when the run went on. The sweep's "
+        "fit allows for that, and other steps do not.",
+    )
+    return drift
+
+
+def _compare(first: Record, again: Record, drift: float) -> None:
+    """Refuse to add points to a run whose detector or readout is no longer the same."""
+    for row, level in enumerate(first["levels"]):
+        then, now = (int(record["at_least"][row]) + 1 for record in (first, again))
+        change = math.log(now / again["pulses"] * first["pulses"] / then)
+        # The rate of k clicks goes as μ^k at most, and each μ is known to about 0.4 %.
+        allowed = level * (_SAME + abs(drift) + abs(math.log(again["mu"] / first["mu"])))
+        moved = first["flat"][row] and not again["flat"][row]
+        if moved or abs(change) > allowed + 5 * math.sqrt(1 / then + 1 / now):
+            raise DetectorError(
+                f"The threshold for {level} clicks no longer holds: its rate has changed by "
+                f"{math.expm1(change):+.1%}{', and it is on a slope' if moved else ''}. Restore "
+                "the bias, fibres and amplifier, or start a new run."
+            )
+
+
+def _dark(session: Session) -> dict[str, Any]:
+    settings, threshold_v = session.settings, session.readout.single_photon_v
+    session.darken()
+    acquire.set_thresholds(session, [threshold_v])
+    duration_s = settings.of(Thresholds).dark_seconds
+    count = int(session.tagger.count(duration_s)[0])
+    if count <= 20 * duration_s:  # so few that only light can tell a latch from a quiet detector
+        session.illuminate(session.readout.mu, recalibrate=False)
+    acquire.confirm_alive(session, threshold_v)
+    bin_ps, width = (
+        bin_width_ps(settings, session.tagger.spec()),
+        session.readout.passes[0].window_bins,
+    )
+    session.keep({"dark_counts": count, "duration_s": duration_s, "dark_cps": count / duration_s})
+    probability = -math.expm1(-count / duration_s * width * bin_ps * 1e-12)
+    # The fit takes dark counts for a pixel's, and noise on one input is nothing of the kind.
+    if probability > _MOST_DARK_PROBABILITY:
+        raise SetupError(
+            f"Input 1 counts {count / duration_s:.3g} a second in the dark. Its threshold is in "
+            "the electrical noise, the bias is too high, or stray light reaches the detector."
+        )
+    return {"dark_probability": probability}
