@@ -55,19 +55,21 @@ def times(acquisitions: Sequence[Acquisition]) -> Array:
 def estimate(sweep: SweepData) -> Constraint:
     when, first, again = times(sweep.fitted), sweep.points[0], sweep.checks.get("again")
     nuisances = [Nuisance(0.0, (_ANY if again else _UNCHECKED).value, log_mu=when)]
-    change = math.log(again.exposure / again.mu * first.mu / first.exposure) if again else 0.0
-    if abs(change) > 0:
+    change = 0.0
+    if again and again in sweep.fitted:
+        change = math.log(sweep.exposure(again) / again.mu * first.mu / sweep.exposure(first))
         bend = 4 * when * (1 - when / when.max()) / when.max()
-        nuisances.append(Nuisance(0.0, _BEND.value * abs(change), log_mu=bend))
+        nuisances.append(Nuisance(0.0, _BEND.value * abs(change) + 1e-9, log_mu=bend))
     sittings = np.array([each.sitting for each in sweep.fitted])
     for sitting in np.unique(sittings)[1:]:
         nuisances.append(Nuisance(0.0, _RESUME.value, log_mu=1.0 * (sittings >= sitting)))
 
     def describe(fitted: Sequence[Estimate]) -> Finding:
         line, warning = fitted[0], ""
-        if abs(change) > _TOO_LARGE:
+        seen = max(change, line.value if stands_out(line) else 0.0, key=abs)
+        if abs(seen) > _TOO_LARGE:
             warning = (
-                f"The efficiency changed by {math.expm1(change):+.0%} during the sweep. That is "
+                f"The efficiency changed by {math.expm1(seen):+.0%} during the sweep. That is "
                 "too much to correct, so the errors may be too small. Fix the fibres, or shorten "
                 "the sweep."
             )

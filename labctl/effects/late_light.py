@@ -72,7 +72,11 @@ def _echoes(sweep: SweepData) -> list[_Echo]:
         inside = np.array([each.tags.aligned(0)[bins].sum() for each in points])
         clicks = inside / pulses - background * len(bins)
         sigma = np.hypot(np.sqrt(inside + 1) / pulses, background_sigma * len(bins))
-        favour = _FAVOUR_IF_NARROW if len(bins) < 2 * width else _FAVOUR_IF_BROAD
+        favour = _FAVOUR_IF_BROAD
+        if len(bins) < 2 * width:  # so close together, several photons make only one tag
+            favour = _FAVOUR_IF_NARROW
+            missed = np.maximum(1 - clicks, 1 / pulses)
+            clicks, sigma = -np.log(missed), sigma / missed
         delay_bins = bins[counts[bins].argmax()] - width / 2
         strays = stray_clicks.explain(sweep, clicks, sigma, favour)
         echoes.append(_Echo(strays, 1e9 * delay_bins * tags.bin_s))

@@ -28,7 +28,7 @@ _SHOWN_SIGMAS = 3.0
 
 
 def estimate(sweep: SweepData) -> Constraint:
-    brightest = sweep.efficiency * max(point.mu for point in sweep.points)
+    brightest = max(map(sweep.exposure, sweep.points))
     measured = bool(sweep.checks_of("bright")) or brightest > _BRIGHT_EXPOSURE
     return Constraint(_describe, (VARIANCE, SKEW), measured)
 

@@ -21,8 +21,6 @@ GROWTH_HOLDS = Allowance(
     "a judgement: the laws are of first order",
 )
 
-# Near this exposure two clicks are common enough to count, and still mostly from two photons.
-_FAINT_EXPOSURE = 0.3
 # A χ² for each point of 3 σ squared: no single cause fits, so there are several at once.
 _SEVERAL_CAUSES = 9.0
 # A convention: a cause is named if it has this chance.
@@ -49,7 +47,7 @@ def single_click_points(sweep: SweepData) -> list[Acquisition]:
 
 def exposures(sweep: SweepData) -> Array:
     """The detected photons in a pulse of each of `single_click_points`."""
-    return np.array([sweep.efficiency * each.mu for each in single_click_points(sweep)])
+    return np.array([sweep.exposure(each) for each in single_click_points(sweep)])
 
 
 def explain(sweep: SweepData, clicks: Array, sigma: Array, favour: float) -> Strays:
@@ -69,11 +67,16 @@ def explain(sweep: SweepData, clicks: Array, sigma: Array, favour: float) -> Str
         weights = best_weights(matrix, clicks, sigma)
         return float(np.sum(((clicks - matrix @ weights) / sigma) ** 2)), float(weights.sum())
 
-    any_click, mean_clicks, idle = _after_the_pulse(sweep)
+    points = single_click_points(sweep)
+    rows = [sweep.fitted.index(each) for each in points]
+    any_click = np.array([each.chances[0] for each in points])
+    mean_clicks, idle = sweep.rough.mean_clicks[rows], sweep.rough.idle_share[rows]
     # Late light finds all pixels recovered, only the idle ones, or an input that is still dead.
     light_misfit, light_size = min(
         fitted(exposure, exposure * idle), fitted(exposure * np.exp(-exposure))
     )
+    # An afterpulse follows a pulse, or each of its clicks. Where the clicks do not saturate, as
+    # with no pixels, that is the law of light too, and only `favour` tells them apart.
     echo_misfit, echo_size = fitted(any_click, mean_clicks)
 
     # The odds for light are exp(lead / 4): half of the likelihood's, as the laws are rough.
@@ -93,14 +96,3 @@ def _cause(chance_of_light: float) -> Cause:
     if chance_of_light > _SURE:
         return "light"
     return "afterpulses" if chance_of_light < 1 - _SURE else "either"
-
-
-def _after_the_pulse(sweep: SweepData) -> tuple[Array, Array, Array]:
-    """For each point: the chance of a click, the mean clicks, and the share of idle pixels."""
-    exposure = exposures(sweep)
-    chances = np.array([each.chances for each in single_click_points(sweep)])
-    # The sum of squared shares, from how seldom two photons of faint light give two clicks.
-    faint = chances[np.abs(np.log(exposure / _FAINT_EXPOSURE)).argmin()]
-    pairs = 2 * faint[1] / max(faint[0] ** 2, 1e-300) if len(faint) > 1 else 0
-    idle = np.exp(-exposure * np.clip(1 - pairs, 0, 1))
-    return chances[:, 0], chances.sum(axis=1), idle

@@ -9,9 +9,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from labctl.analysis.heights import Heights
-from labctl.detector import Array, LossModel
+from labctl.detector import Array, LossModel, PixelModel
 from labctl.effects.acquisition import Acquisition
-from labctl.inference.counts import Sample
+from labctl.inference.counts import Counts, Sample
+from labctl.inference.first_look import FirstLook, first_look
 from labctl.inference.evidence import Estimate
 from labctl.inference.model import clicks_to_follow, ideal_passing, padded_levels
 from labctl.results import Notice
@@ -106,11 +107,21 @@ class SweepData:
         return table
 
     @cached_property
+    def rough(self) -> FirstLook:
+        """For each of `fitted`. It needs no empty pulses, so it holds in any light."""
+        model = LossModel.name if self.pixels is None else PixelModel.name
+        return first_look(Counts(self.samples, self.pixels, model=model))
+
+    def exposure(self, acquisition: Acquisition) -> float:
+        """The detected photons in a pulse of one of `fitted`, by its own counts."""
+        if acquisition.exposure > 0:
+            return acquisition.exposure
+        return float(self.rough.exposure[self.fitted.index(acquisition)])
+
+    @cached_property
     def efficiency(self) -> float:
-        """A first figure for the total, which turns μ into detected photons and back."""
-        usable = [p.exposure / p.mu for p in self.points if p.exposure > 0]
-        first = self.points[0]
-        return float(np.median(usable or [-np.log1p(-first.chances[0]) / first.mu]))
+        """A first figure for the total. Bright light counts most, as a leak matters least there."""
+        return float(self.rough.exposure.sum() / sum(each.mu for each in self.fitted))
 
 
 def _trusted_inputs(check: Acquisition) -> list[int]:

@@ -112,8 +112,6 @@ def _changes(run: Run, detector: Detector) -> list[Notice]:
     doubt = math.hypot(empty**-0.5, *moves[0, :, 0] / empty)
     exposure = -math.log(empty / look.pulses)
 
-    look = replace(look, at_least=np.append(look.pulses - empty, look.at_least[1:]))
-    acquired = replace(acquired, points=(look,))
     outside = [light_between_pulses.estimate(acquired), late_light.estimate(acquired)]
     now = exposure / look.mu * math.exp(-sum(each.log_mu for each in outside))
     relative = budget.scatter, doubt / exposure, _ENERGY_DOUBT * exposure / 2

@@ -44,8 +44,6 @@ def counts_of(run: Run) -> Counts:
     if not run.instruments:  # imported, so nothing is known of its bench
         return counts
     sweep = readout_of(run.settings).classify(run)
-    if not dark or not any(point.exposure > 0 for point in sweep.points):
-        return counts
     evidence = evidence_of(sweep)
     unstored = [each.common for each in evidence.constraints if not each.in_stored_mu]
     return replace(
