@@ -31,40 +31,41 @@ _DARKEST_DIALS = Allowance(
 _LEAK_SIGMAS = 5.0
 
 
-def leaked_mu(sweep: SweepData) -> tuple[Estimate, str]:
-    """What is added to every μ, and the reason if that is only an allowance."""
+def leaked(sweep: SweepData) -> tuple[Estimate, str]:
+    """The detected photons that it adds to a pulse, and the reason if that is only an allowance.
+
+    They are counted directly, so they do not hang on the efficiency, which a leak would bias.
+    """
     least_mu = min(point.mu for point in sweep.points)
-    allowed = Estimate(
-        0.0, min(_UNCHECKED.value * _full_mu(sweep), _MOST_UNCHECKED.value * least_mu)
-    )
+    allowed_mu = min(_UNCHECKED.value * _full_mu(sweep), _MOST_UNCHECKED.value * least_mu)
+    allowed = Estimate(0.0, allowed_mu * sweep.efficiency)
     if (check := sweep.checks.get("leak")) is None or check.delays is None:
         return allowed, "its check was not made"
-    if check.mu >= allowed.sigma:
+    if check.mu >= allowed_mu:
         return allowed, "the darkest setting passes too much light"
     width = check.tags.window_bins
     inside = check.tags.aligned(0)[:width].sum()
-    clicks = inside / check.pulses - check.background[0] * width
+    empty = max(1 - inside / check.pulses, 1 / check.pulses)
+    passed = check.mu * sweep.efficiency
+    exposure = -math.log(empty) - check.background[0] * width - passed
     noise = math.hypot(math.sqrt(inside + 1) / check.pulses, check.background_sigma[0] * width)
-    leaked = clicks / sweep.efficiency - check.mu
-    sigma = math.hypot(
-        noise / sweep.efficiency, _DARKEST_DIALS.value * check.mu, _CHANGES.value * leaked
-    )
-    return Estimate(leaked, sigma), ""
+    sigma = math.hypot(noise, _DARKEST_DIALS.value * passed, _CHANGES.value * exposure)
+    return Estimate(exposure, sigma), ""
 
 
 def estimate(sweep: SweepData) -> Constraint:
-    leaked, why_not = leaked_mu(sweep)
-    nuisance = Nuisance(*leaked, extra_mu=1.0)
+    exposure, why_not = leaked(sweep)
+    nuisance = Nuisance(*exposure, leaked=1.0)
     if why_not:
         return not_measured(why_not, nuisance)
+    mu, mu_sigma = (figure / sweep.efficiency for figure in exposure)
     least_mu = min(point.mu for point in sweep.points)
-    present = leaked.value > max(_LEAK_SIGMAS * leaked.sigma, NOTABLE * least_mu)
+    present = mu > max(_LEAK_SIGMAS * mu_sigma, NOTABLE * least_mu)
     if present:
-        text = f"{10 * math.log10(leaked.value / _full_mu(sweep)):.0f} dB"
+        text = f"{10 * math.log10(mu / _full_mu(sweep)):.0f} dB"
     else:
-        most_mu = max(leaked.value, 0) + 2 * leaked.sigma
-        text = f"under {10 * math.log10(most_mu / _full_mu(sweep)):.0f} dB"
-    return Constraint(known(Finding(text, present, *leaked)), (nuisance,))
+        text = f"under {10 * math.log10((max(mu, 0) + 2 * mu_sigma) / _full_mu(sweep)):.0f} dB"
+    return Constraint(known(Finding(text, present, mu, mu_sigma)), (nuisance,))
 
 
 def _full_mu(sweep: SweepData) -> float:
@@ -79,7 +80,7 @@ EFFECT = Effect(
     stage="light",
     cause="Some light goes round the attenuators, as through the cladding, and adds to every μ.",
     estimator="The clicks in the window are counted with every attenuator at its darkest, less "
-    "the background.",
+    "the background. They are added to the detected photons of every pulse.",
     value="The photons that it adds to each pulse.",
     allowances=(_CHANGES, _DARKEST_DIALS, _UNCHECKED, _MOST_UNCHECKED),
     estimate=estimate,

@@ -9,10 +9,10 @@ from labctl.detector import Array
 from labctl.effects.acquisition import Acquisition
 from labctl.effects.drift import times
 from labctl.effects.effect import Allowance, Effect, known, not_measured
-from labctl.effects.leak import leaked_mu
+from labctl.effects.leak import leaked
 from labctl.effects.stored_correction import stored_terms
 from labctl.effects.sweep_data import SweepData
-from labctl.inference.evidence import Constraint, Finding
+from labctl.inference.evidence import Constraint, Estimate, Finding
 
 _HIDDEN = Allowance(
     5.0,
@@ -31,18 +31,21 @@ _UNCHECKED = Allowance(
 # Conventions: the chances of a false alarm from the two tests, which are 1.4 % together. The first
 # looks for what the usual cause does, and so gets most.
 _ALARM_IF_ALIKE, _ALARM_IF_ANY = 0.012, 0.002
+# A point is left out if the leak's error is this part of its light: as much as the scatter of μ.
+_MOST_LEAK_ERROR = 0.003
 
 
 def estimate(sweep: SweepData) -> Constraint:
     """The same μ from other permutations of the loss must give the same efficiency, drift aside."""
-    usual = [each for each in (*sweep.points, *sweep.checks_of("again")) if _usable(each)]
+    leak = leaked(sweep)[0]
+    usual = [each for each in (*sweep.points, *sweep.checks_of("again")) if _usable(each, leak)]
     sittings = sorted({each.sitting for each in usual})
-    permuted = [e for e in sweep.checks_of("split") if _usable(e) and e.sitting in sittings]
+    permuted = [e for e in sweep.checks_of("split") if _usable(e, leak) and e.sitting in sittings]
     if not permuted or len(usual) <= len(sittings):
         return not_measured("no other settings were compared", common=_UNCHECKED.value)
 
-    every, leak_mu = usual + permuted, leaked_mu(sweep)[0].value
-    log_efficiency = np.log([each.exposure / (each.mu + leak_mu) for each in every])
+    every = usual + permuted
+    log_efficiency = np.log([(each.exposure - leak.value) / each.mu for each in every])
     is_permuted = np.eye(len(every))[len(usual) :]
     sigma = _errors(every, is_permuted)
     # A resume may move the efficiency by a step, and it may drift.
@@ -81,8 +84,12 @@ def estimate(sweep: SweepData) -> Constraint:
     return Constraint(known(Finding(text, True, spread, noise, warning)), common=common)
 
 
-def _usable(acquisition: Acquisition) -> bool:
-    return acquisition.exposure > 0 and acquisition.budget is not None
+def _usable(acquisition: Acquisition, leak: Estimate) -> bool:
+    """Whether its empty pulses give the efficiency, as well as its μ is known."""
+    budget = acquisition.budget
+    if budget is None or not acquisition.exposure > 0:
+        return False
+    return leak.sigma < _MOST_LEAK_ERROR * (acquisition.exposure - leak.value)
 
 
 def _errors(every: Sequence[Acquisition], is_permuted: Array) -> Array:

@@ -47,6 +47,10 @@ class FitData:
     """[sample, nuisance, class]: what one σ of each adds to the chances."""
     offsets: Array | None = None
     """[batch, nuisance]: added to their pulls, which follow those of the samples."""
+    leaked: float = 0.0
+    """Detected photons in every pulse, besides those of μ."""
+    checks: int = 0
+    """So many of the samples, the last, were taken only to check the bench."""
 
     @property
     def no_pulls(self) -> Array:
@@ -70,10 +74,15 @@ class FitData:
         pooling = self.pooling
         if pooling is not None and len(pooling) > 1:
             pooling = pooling[rows]
-        arrays = (self.mu, self.scatter, self.clicks, self.pulses)
-        mu, scatter, clicks, pulses = (array[rows] for array in arrays)
-        offsets = None if self.offsets is None else self.offsets[rows]
-        return FitData(self.model, mu, scatter, clicks, pulses, pooling, self.nuisances, offsets)
+        return replace(
+            self,
+            mu=self.mu[rows],
+            scatter=self.scatter[rows],
+            clicks=self.clicks[rows],
+            pulses=self.pulses[rows],
+            pooling=pooling,
+            offsets=None if self.offsets is None else self.offsets[rows],
+        )
 
     def repeated(self, count: int) -> "FitData":
         return self.take(np.zeros(count, np.intp))
@@ -98,7 +107,7 @@ class FitData:
             array[:, samples].reshape(-1, 1) for array in (self.mu, self.scatter, self.pulses)
         )
         clicks = self.clicks[:, samples].reshape(len(mu), 1, -1)
-        return FitData(self.model, mu, scatter, clicks, pulses, pooling)
+        return FitData(self.model, mu, scatter, clicks, pulses, pooling, leaked=self.leaked)
 
     def pooled(self, rows: Array) -> Array:
         """[batch, sample, any, N + 1] by click number to the same by class."""

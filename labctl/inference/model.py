@@ -14,12 +14,16 @@ import numpy as np
 from numpy.typing import NDArray
 
 from labctl.detector import Array, LossModel, Model
+from labctl.detector.false_clicks import TINY
 from labctl.inference.nuisance import Nuisance
 
 CROSSTALK, DARK = -2, -1
 PIXELS = slice(None, CROSSTALK)
 
 Mask = NDArray[np.bool_]
+
+LEAST_TOTAL = 1e-12
+"""Stands in for a total efficiency of zero, where something is divided by it."""
 
 # The mean over the pulse energy is taken at five energies, this many steps from the mean.
 _ENERGY_NODES = np.arange(-2.0, 3.0)
@@ -36,7 +40,8 @@ _CLICKS_ABOVE_TOP = 2
 
 class Prediction(NamedTuple):
     mu: Array
-    """[sample]: with the nuisances, but without the sample's own factor."""
+    """[sample]: with the nuisances, but without the sample's own factor or the leak."""
+    leaked: float
     readout: Array
     """[sample, clicks, class]"""
     chances: Array
@@ -68,6 +73,12 @@ def clicks_to_follow(model: Model) -> int:
     if isinstance(model, LossModel):
         return model.most_clicks + _CLICKS_ABOVE_TOP
     return model.most_clicks
+
+
+def with_leak(mu: Array, leaked: float, total: Array | float) -> Array:
+    """A leak is counted in detected photons, so the photons that it adds depend on the total."""
+    # Noise may put a leak below zero. Only a trial step of a fit takes half of the light away.
+    return np.maximum(mu + leaked / total, mu / 2)
 
 
 def readout_matrix(
@@ -105,11 +116,10 @@ def predict(
         pairs = zip(values, nuisances, strict=True)
         return np.asarray(sum(value * getattr(nuisance, action) for value, nuisance in pairs))
 
-    # Only a trial step of a fit takes half of the light away.
-    with_extra = np.maximum(mu + summed("extra_mu"), mu / 2)
-    corrected = with_extra * np.exp(summed("log_mu"))
+    corrected, leaked = mu * np.exp(summed("log_mu")), float(summed("leaked"))
+    own_mu, total = corrected * factors, max(parameters[PIXELS].sum(), LEAST_TOTAL)
     state = {
-        "mu": corrected * factors,
+        "mu": with_leak(own_mu, leaked, total),
         "variance": summed("variance"),
         "skew": summed("skew"),
         "crowding": summed("crowding") + np.zeros_like(mu),
@@ -126,9 +136,8 @@ def predict(
         return classes(nudged - clicks) / _NUDGE
 
     slopes = np.zeros((len(mu), len(nuisances), readout.shape[-1]))
-    per_extra = np.divide(1, with_extra, out=np.zeros_like(mu), where=with_extra > mu / 2)
     actions: dict[str, list[Array | float]] = {
-        "mu": [n.log_mu + n.extra_mu * per_extra for n in nuisances],
+        "mu": [(n.log_mu * own_mu + n.leaked / total) / (state["mu"] + TINY) for n in nuisances],
         "variance": [n.variance for n in nuisances],
         "skew": [n.skew for n in nuisances],
         "crowding": [n.crowding for n in nuisances],
@@ -143,7 +152,7 @@ def predict(
             counted = clicks[:, None] @ _on_grid(nuisance.passing, levels, model.most_clicks)
             slopes[:, index] -= np.diff(counted[:, 0], prepend=0, append=0)
         slopes[:, index] *= nuisance.sigma
-    return Prediction(corrected, readout, classes(clicks), slopes)
+    return Prediction(corrected, leaked, readout, classes(clicks), slopes)
 
 
 def _clicks(

@@ -21,8 +21,8 @@ class Nuisance:
     sigma: float
     log_mu: Array | float = 0.0
     """[sample]: added to the logarithm of μ."""
-    extra_mu: float = 0.0
-    """Added to every μ."""
+    leaked: float = 0.0
+    """Detected photons that are added to every pulse."""
     variance: float = 0.0
     """Added to the relative variance of the pulse energy, which is g² − 1."""
     skew: float = 0.0
@@ -35,7 +35,7 @@ class Nuisance:
 
     @property
     def changes_only_mu(self) -> bool:
-        return bool(np.any(self.log_mu) or self.extra_mu)
+        return bool(np.any(self.log_mu) or self.leaked)
 
     def of_samples(self, rows: Rows) -> "Nuisance":
         arrays = {name: field[rows] for name, field in vars(self).items() if np.ndim(field)}

@@ -8,7 +8,7 @@ import numpy as np
 
 from labctl.detector import Array, stand_ins_for
 from labctl.inference.data import FitData
-from labctl.inference.model import CROSSTALK, DARK, PIXELS, Mask
+from labctl.inference.model import CROSSTALK, DARK, LEAST_TOTAL, PIXELS, Mask, with_leak
 
 # Above this many pixels, the derivatives are worked out for a few stand-ins.
 _MANY_PIXELS = 128
@@ -32,13 +32,21 @@ def class_slopes(
     """
     many = data.pixels > _MANY_PIXELS and len(parameters) == 1
     stand_ins = stand_ins_for(parameters[0, PIXELS]) if many else None
-    slopes = data.model.click_slopes(*_arguments(data, parameters, pulls), stand_ins)
+    efficiencies, mu, dark, crosstalk = _arguments(data, parameters, pulls)
+    slopes = data.model.click_slopes(efficiencies, mu, dark, crosstalk, stand_ins)
+    by_pull = slopes.by_log_mu * data.scatter[..., None]
+    if data.leaked:  # the leak's part of the light changes with neither the total nor the pull
+        total = _total(parameters)
+        of_leak = (1 - _own_mu(data, pulls) / np.maximum(mu, 1e-300))[..., None]
+        by_total = slopes.by_log_mu * of_leak / total[..., None]
+        slopes.by_efficiency[...] -= by_total[..., None, :]
+        by_pull *= 1 - of_leak
     others = []
     if free[CROSSTALK]:
         others.append(slopes.by_crosstalk)
     if free[DARK]:
         others.append(slopes.by_dark_probability)
-    others.append(slopes.by_log_mu * data.scatter[..., None])
+    others.append(by_pull)
     others.append(slopes.probabilities)  # as a last row, so that one product pools them all
     rows = np.concatenate([slopes.by_efficiency, *(row[..., None, :] for row in others)], axis=-2)
     rows = data.pooled(rows)
@@ -63,6 +71,20 @@ def _with_nuisances(data: FitData, chances: Array, pulls: Array) -> tuple[Array,
     return bent, bent / root
 
 
+def true_mu(data: FitData, parameters: Array, pulls: Array) -> Array:
+    """[batch, sample]"""
+    mu = _own_mu(data, pulls)
+    return with_leak(mu, data.leaked, _total(parameters)) if data.leaked else mu
+
+
+def _own_mu(data: FitData, pulls: Array) -> Array:
+    return np.asarray(data.mu * np.exp(data.scatter * pulls[:, : data.mu.shape[1]]))
+
+
+def _total(parameters: Array) -> Array:
+    return np.asarray(np.maximum(parameters[:, PIXELS].sum(axis=-1, keepdims=True), LEAST_TOTAL))
+
+
 def _arguments(data: FitData, parameters: Array, pulls: Array) -> tuple[Array, Array, Array, Array]:
-    mu = data.mu * np.exp(data.scatter * pulls[:, : data.mu.shape[1]])
+    mu = true_mu(data, parameters, pulls)
     return parameters[:, PIXELS], mu, parameters[:, DARK], parameters[:, CROSSTALK]

@@ -20,7 +20,7 @@ from labctl.inference.model import (
     predict,
 )
 from labctl.inference.nuisance import Nuisance
-from labctl.inference.refit_model import class_probabilities
+from labctl.inference.refit_model import class_probabilities, true_mu
 
 # A fit takes three to ten passes, and a sweep of a whole night a few more.
 _MOST_PASSES = 20
@@ -54,8 +54,7 @@ def problem_of(counts: Counts) -> Problem:
         return Problem(plain, evidence)
     top = plain.model.most_clicks
     levels = padded_levels([[k for k in sample.levels[1:] if k <= top] for sample in samples])
-    scaled = [replace(n, extra_mu=n.extra_mu * np.exp(evidence.log_mu)) for n in evidence.nuisances]
-    data, nuisances = _settle(plain, levels, scaled, counts.dark_probability)
+    data, nuisances = _settle(plain, levels, evidence.nuisances, counts.dark_probability)
     return Problem(data, evidence.with_nuisances(nuisances))
 
 
@@ -110,15 +109,16 @@ def tangent(
 
     # What no matrix on the clicks can do, such as noise in the energy, becomes a gain on a class.
     readout = exact.readout[:, : plain.model.most_clicks + 1]
+    data = replace(plain, mu=exact.mu[None], leaked=exact.leaked)
+    (mu,) = true_mu(data, parameters[None], pulls[None])
     clicks = plain.model.click_distribution(
-        parameters[PIXELS], exact.mu * factors, parameters[DARK], parameters[CROSSTALK]
+        parameters[PIXELS], mu, parameters[DARK], parameters[CROSSTALK]
     )
     simple = (clicks[:, None] @ readout)[:, 0]
     possible = (exact.chances > 1e-30) & (simple > 1e-30)
     gain = np.divide(exact.chances, simple, out=np.ones_like(simple), where=possible)
     return replace(
-        plain,
-        mu=exact.mu[None],
+        data,
         pooling=(readout * gain[:, None])[None],
         nuisances=exact.slopes,
         offsets=-shared_pulls[None],

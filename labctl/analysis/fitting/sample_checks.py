@@ -12,6 +12,7 @@ from labctl.inference.data import FitData, label
 from labctl.inference.goodness import Goodness, chi_squared_test, residuals
 from labctl.inference.minimise import minimise
 from labctl.inference.model import CROSSTALK, DARK, PIXELS, free_parameters
+from labctl.inference.refit_model import true_mu
 from labctl.inference.separability import covariance_root, resolve
 
 _LEAST_COUNT = 10
@@ -62,8 +63,9 @@ def sample_fits(
 ) -> tuple[SampleFit, ...]:
     """`paper` holds the paper's method's efficiencies and errors for the samples with light."""
     mu, scatter, clicks, pulses = data.mu[0], data.scatter[0], data.clicks[0], data.pulses[0]
-    fitted_mu = mu * np.exp(scatter * best.pulls[: len(mu)])
     parameters = best.parameters
+    (fitted_mu,) = true_mu(data, parameters[None], best.pulls[None])
+    (corrected_mu,) = true_mu(data, parameters[None], data.no_pulls)
     off = residuals(clicks, best.probabilities * pulses[:, None])
     lit = np.flatnonzero(mu > 0).tolist()
     if isinstance(data.model, LossModel):
@@ -94,7 +96,7 @@ def sample_fits(
                 float(mean_clicks[i]),
                 float(totals[i]),
                 float(sigmas[i]),
-                float(mu[i]),
+                float(corrected_mu[i]),
                 *alone.get(i, (None, None)),
             )
         )
