@@ -6,8 +6,8 @@ Every run that reaches a user's code is of the class here.
 
 from dataclasses import fields
 
-from labctl.analysis.counts import Counts
 from labctl.disk import StrPath
+from labctl.inference.counts import Counts
 from labctl.runs import run as stored
 
 

@@ -12,8 +12,8 @@ from labctl.analysis.heights import Heights
 from labctl.detector import Array, LossModel, PixelModel
 from labctl.effects.acquisition import Acquisition
 from labctl.inference.counts import Counts, Sample
-from labctl.inference.first_look import FirstLook, first_look
 from labctl.inference.evidence import Estimate
+from labctl.inference.first_look import FirstLook, first_look
 from labctl.inference.model import clicks_to_follow, ideal_passing, padded_levels
 from labctl.results import Notice
 

@@ -11,7 +11,6 @@ from typing import Any
 from labctl.analysis.budget import Budget
 from labctl.disk import StrPath
 from labctl.errors import InputError, MeasurementError
-from labctl.inference.counts import Counts
 from labctl.results import SIMULATED, Notice
 from labctl.runs import journal, layout
 from labctl.runs.lock import being_written

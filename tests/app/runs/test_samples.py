@@ -7,7 +7,7 @@ import pytest
 
 import labctl
 from labctl.campaign import steps
-from labctl.measurements.thresholds import procedure as thresholds
+from labctl.readouts.thresholds import procedure as thresholds
 from tests.app.helpers import PAPER
 from tests.app.samples import RELEASE_0_2, unpacked
 
