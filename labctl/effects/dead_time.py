@@ -13,7 +13,7 @@ import numpy as np
 from scipy.ndimage import uniform_filter1d
 
 from labctl.effects.acquisition import Acquisition, pooled
-from labctl.effects.effect import NOTABLE, Allowance, Effect, not_measured
+from labctl.effects.effect import NOTABLE, Allowance, Effect, not_measured, stands_out
 from labctl.effects.sweep_data import SweepData
 from labctl.inference.evidence import Constraint, Estimate, Finding
 from labctl.inference.nuisance import Nuisance
@@ -83,10 +83,19 @@ def estimate(sweep: SweepData) -> Constraint:
         Nuisance(_TIRED_PART.value * rise_ns, other_sigma_ns, crowding=any_per_ns),
     )
     matters = bool(dead_ns * any_per_ns.max() > _NOTABLE_LOSS)
+    rate = f"{1e9 * any_per_ns.max():,.0f} background clicks a second"
 
     def describe(fitted: Sequence[Estimate]) -> Finding:
-        rate = f"{1e9 * any_per_ns.max():,.0f} background clicks a second"
-        return Finding(f"{with_sigma(*fitted[0], 'ns')} at {rate}", matters, *fitted[0])
+        dead = fitted[0]
+        if not matters and not stands_out(dead):
+            return Finding(f"too small to matter, at {rate}")
+        if dead.value > 2 * dead.sigma:
+            return Finding(f"{with_sigma(*dead, 'ns')} at {rate}", True, *dead)
+        if seen is None and dead.sigma > dead_sigma_ns / 2:
+            return Finding(f"not measured: {rate} are too few to show it")
+        return Finding(
+            f"under {max(dead.value, 0) + 2 * dead.sigma:.0f} ns at {rate}", False, *dead
+        )
 
     return Constraint(describe, nuisances, measured=seen is not None or not matters)
 

@@ -1,13 +1,15 @@
 """Tags of the laser's pulses that are not counted, as when they fall outside their window."""
 
 import math
+from collections.abc import Sequence
 
 from labctl.detector import Array
 from labctl.effects.acquisition import pooled
-from labctl.effects.effect import NOTABLE, Allowance, Effect, known
+from labctl.effects.effect import NOTABLE, Allowance, Effect, stands_out
 from labctl.effects.sweep_data import SweepData
-from labctl.inference.evidence import Constraint, Finding
+from labctl.inference.evidence import Constraint, Estimate, Finding
 from labctl.inference.nuisance import Nuisance
+from labctl.results import with_sigma
 
 _HIDDEN = Allowance(
     0.5,
@@ -36,7 +38,8 @@ def estimate(sweep: SweepData) -> Constraint:
     tails = {level: _tails(sweep, level, *extent) for level, extent in extents.items()}
 
     nuisances, missed = [], 0.0
-    for level in dict.fromkeys(level for each in sweep.fitted for level in each.levels):
+    levels = list(dict.fromkeys(level for each in sweep.fitted for level in each.levels))
+    for level in levels:
         before, after = extents.get(level, (0, 0))
         further = (early[before:].sum() + late[after:].sum() for early, late in tails.values())
         hidden = max(further, default=0.0)
@@ -46,11 +49,17 @@ def estimate(sweep: SweepData) -> Constraint:
         nuisances.append(Nuisance(hidden, sigma, passing=lost))
         missed = max(missed, counted + hidden)
 
-    text = "hold their peaks"
-    if missed > _LEAST_SHOWN:
-        text = f"up to {100 * missed:.2g} % of a peak lies outside"
-    sigma = max(nuisance.sigma for nuisance in nuisances)
-    return Constraint(known(Finding(text, missed > NOTABLE, missed, sigma)), tuple(nuisances))
+    def describe(fitted: Sequence[Estimate]) -> Finding:
+        level, lost = max(zip(levels, fitted, strict=True), key=lambda pair: pair[1].value)
+        if stands_out(lost) and lost.value > 2 * missed:  # more than any tail accounts for
+            percent = with_sigma(100 * lost.value, 100 * lost.sigma, "%")
+            return Finding(f"the input for ≥{level} clicks loses {percent}", True, *lost)
+        text = "hold their peaks"
+        if missed > _LEAST_SHOWN:
+            text = f"up to {100 * missed:.2g} % of a peak lies outside"
+        return Finding(text, missed > NOTABLE, missed, max(each.sigma for each in fitted))
+
+    return Constraint(describe, tuple(nuisances))
 
 
 def _tails(sweep: SweepData, level: int, before: int, after: int) -> tuple[Array, Array]:

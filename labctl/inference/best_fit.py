@@ -12,8 +12,10 @@ from labctl.inference.minimise import minimise
 from labctl.inference.model import CROSSTALK, DARK, PIXELS, Mask, free_parameters
 from labctl.inference.refit_model import class_probabilities
 from labctl.inference.separability import Resolution, covariance_root, resolve
+from labctl.inference.tension import Tension, tension
 from labctl.waiting import working
 
+# A convention: one sound detector in 4,000 is accused.
 _CROSSTALK_SIGMAS = 3.5
 # Crosstalk that leaves more of the misfit than this is only standing in for something else.
 _UNEXPLAINED = 0.1
@@ -21,6 +23,7 @@ _UNEXPLAINED = 0.1
 _MOST_WIDENING = 4.0
 # (width, skew) of the logarithms of the starting efficiencies. None is equal: that is a saddle.
 _SHAPES = [(0.1, 0), (0.7, 0), (1.5, 0), (0.4, -1), (0.3, 1), (1.2, -1), (1.0, 1), (0.02, 0)]
+# Starts times the size of the problem that take a fraction of a second.
 _WORK = 1_000_000
 
 
@@ -46,6 +49,9 @@ class BestFit:
     """[sample, class]"""
     free_classes: int
     goodness: Goodness
+    """Of the counts alone, unless it is the nuisances that reject the model."""
+    whole: Goodness
+    """Of the counts and the nuisances together."""
     resolution: Resolution
 
 
@@ -73,7 +79,7 @@ def best_fit(data: FitData, dark_probability: float) -> tuple[BestFit, Crosstalk
     value = float(coupled.parameters[CROSSTALK])
     sigma = float(coupled.resolution.sigma()[CROSSTALK])
     gain = (plain.cost - coupled.cost) / coupled.goodness.inflation**2
-    left, before = (fit.goodness.deviance - fit.goodness.dof for fit in (coupled, plain))
+    left, before = (fit.whole.deviance - fit.whole.dof for fit in (coupled, plain))
     explains = not coupled.goodness.rejected or left < _UNEXPLAINED * before
     significant = gain > _CROSSTALK_SIGMAS**2 and explains
     if sigma > 0.5 or (not significant and _mimics_shares(data, plain, coupled.free)):
@@ -106,7 +112,8 @@ def _fit(data: FitData, starts: Array, free: Mask) -> BestFit:
     resolution = resolve(data, parameters, pulls, free)
     # A group of inseparable pixels often fits as equal ones, which use one parameter.
     used = len(resolution.groups) + int(free[CROSSTALK:].sum())
-    goodness = chi_squared_test(deviance, free_classes - used)
+    whole = chi_squared_test(deviance, free_classes - used)
+    goodness = _goodness(whole, tension(data, parameters, pulls, free))
     if goodness.rejected:
         resolution = resolve(data, parameters, pulls, free, goodness.inflation)
     return BestFit(
@@ -118,8 +125,16 @@ def _fit(data: FitData, starts: Array, free: Mask) -> BestFit:
         probabilities,
         free_classes,
         goodness,
+        whole,
         resolution,
     )
+
+
+def _goodness(whole: Goodness, nuisances: Tension) -> Goodness:
+    if nuisances.dof >= whole.dof or (whole.rejected and chi_squared_test(*nuisances).rejected):
+        return whole
+    deviance = max(whole.deviance - nuisances.chi_squared, 0.0)
+    return chi_squared_test(deviance, whole.dof - nuisances.dof)
 
 
 def first_guesses(data: FitData, dark_probability: float) -> Array:

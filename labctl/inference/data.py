@@ -49,8 +49,6 @@ class FitData:
     """[batch, nuisance]: added to their pulls, which follow those of the samples."""
     leaked: float = 0.0
     """Detected photons in every pulse, besides those of μ."""
-    checks: int = 0
-    """So many of the samples, the last, were taken only to check the bench."""
 
     @property
     def no_pulls(self) -> Array:

@@ -52,6 +52,12 @@ class Constraint:
     """The relative error that it leaves on every μ alike."""
     id: str = ""
     title: str = ""
+    widened: float = 1.0
+    """The factor on its nuisances' errors, if the counts contradicted them."""
+
+    def wider(self, factor: float) -> "Constraint":
+        nuisances = tuple(replace(each, sigma=factor * each.sigma) for each in self.nuisances)
+        return replace(self, nuisances=nuisances, widened=factor * self.widened)
 
 
 @dataclass(frozen=True, eq=False)

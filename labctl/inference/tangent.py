@@ -1,7 +1,8 @@
 """Finding where the refits' model must touch the forward model: at the best values."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -29,11 +30,9 @@ _MOST_PASSES = 20
 _FIRST_PULSES = 1e9
 # By how much χ² a new tangent may differ from the last: to take in more counts, and to stop.
 _NEAR, _SETTLED = 100.0, 0.1
-_SURPRISE = 2.5
 
 
-@dataclass(frozen=True, eq=False)
-class Problem:
+class Problem(NamedTuple):
     """Counts in the form in which they are fitted."""
 
     data: FitData
@@ -54,18 +53,16 @@ def problem_of(counts: Counts) -> Problem:
         return Problem(plain, evidence)
     top = plain.model.most_clicks
     levels = padded_levels([[k for k in sample.levels[1:] if k <= top] for sample in samples])
-    data, nuisances = _settle(plain, levels, evidence.nuisances, counts.dark_probability)
-    return Problem(data, evidence.with_nuisances(nuisances))
+    return Problem(_settle(plain, levels, evidence.nuisances, counts.dark_probability), evidence)
 
 
 def _settle(
     plain: FitData, levels: Array, nuisances: Sequence[Nuisance], dark_probability: float
-) -> tuple[FitData, Sequence[Nuisance]]:
+) -> FitData:
     """Fit, move the tangent to the result, and again, until the tangent stays where it is."""
-    samples = len(levels)
     starts = first_guesses(plain, dark_probability)[:3]
     free = free_parameters(plain.pixels, crosstalk=plain.pixels > 1, dark=False)
-    pulls = np.zeros(samples + len(nuisances))
+    pulls = np.zeros(len(levels) + len(nuisances))
     data = tangent(plain, levels, nuisances, starts[-1], pulls)
     weight = min(_FIRST_PULSES / plain.pulses.sum(), 1)
     for _ in range(_MOST_PASSES):
@@ -74,28 +71,17 @@ def _settle(
             scaled.repeated(len(starts)), starts, free, pulls=pulls, steps=60, tolerance=0.01
         )
         best = found.cost.argmin()
-        parameters, pulls = found.parameters[best], found.pulls[best].copy()
+        parameters, pulls = found.parameters[best], found.pulls[best]
         starts = parameters[None]
         before = class_probabilities(data, starts, pulls[None])
         data = tangent(plain, levels, nuisances, parameters, pulls)
         moved = (class_probabilities(data, starts, pulls[None]) - before) * scaled.pulses[..., None]
         change = np.sum(moved**2 / (scaled.clicks + 1))
-        if change > _NEAR:
-            continue
-        # A value far from what was expected shows that the expectation was wrong.
-        widening = np.maximum(np.abs(pulls[samples:]) / _SURPRISE, 1) ** 2
-        if widening.max() > 1:
-            widening[widening > 1] *= 2
-            nuisances = [
-                replace(n, sigma=n.sigma * w) for n, w in zip(nuisances, widening, strict=True)
-            ]
-            pulls[samples:] /= widening
-            data = tangent(plain, levels, nuisances, parameters, pulls)
-        elif weight < 1:
-            weight = min(10 * weight, 1)
-        elif change < _SETTLED:
+        if weight == 1 and change < _SETTLED:
             break
-    return data, nuisances
+        if change < _NEAR:
+            weight = min(10 * weight, 1)
+    return data
 
 
 def tangent(

@@ -14,13 +14,13 @@ from labctl.analysis.fitting.sample_checks import compare, sample_fits
 from labctl.analysis.threads import threads_for
 from labctl.detector import Array, LossModel
 from labctl.errors import InputError
-from labctl.inference.best_fit import BestFit, best_fit
+from labctl.inference.best_fit import BestFit
 from labctl.inference.counts import Counts
 from labctl.inference.data import PAPER_MU_UNCERTAINTY, FitData, fit_data
 from labctl.inference.model import CROSSTALK, DARK, PIXELS
 from labctl.inference.monte_carlo import common_factors, likelihood_replicas, paper_replicas
 from labctl.inference.paper_method import check_cut, paper_fits
-from labctl.inference.tangent import problem_of
+from labctl.inference.solve import solve
 from labctl.limits import check_limit
 from labctl.results import Notice
 from labctl.waiting import working
@@ -66,17 +66,9 @@ def fit_counts(
 
 
 def _fit(counts: Counts, method: str, max_photons: int, replicas: int | None, seed: int) -> Fit:
-    problem, rng = problem_of(counts), np.random.default_rng(seed)
-    data, evidence = problem.data, problem.evidence
-    if replicas and replicas > (most := max(_MOST_REPLICA_WORK // data.size, _FEWEST_REPLICAS)):
-        raise InputError(
-            f"{replicas:,} refits of {len(counts.samples):,} samples and {data.pixels:,} pixels "
-            f"would take too long. Ask for at most {most:,}, or leave --replicas out."
-        )
-    if method == "paper":
-        replicas = replicas or int(np.clip(_REPLICA_WORK // 50 // data.size, _FEWEST_REPLICAS, 400))
-        check_cut(data, max_photons, replicas)
-    best, crosstalk = best_fit(data, counts.dark_probability)
+    replicas = _checked_replicas(counts, method, max_photons, replicas)
+    solution, rng = solve(counts), np.random.default_rng(seed)
+    data, evidence, best = solution.data, solution.evidence, solution.best
     parameters, by_sample, notices = best.parameters, None, list(counts.warnings)
     if method == "paper":
         assert replicas
@@ -123,7 +115,7 @@ def _fit(counts: Counts, method: str, max_photons: int, replicas: int | None, se
     samples = sample_fits(every, data, best, by_sample)
     samples, check_samples = samples[:own], samples[own:]
     shares_sigma = np.maximum(share_draws.std(axis=0, ddof=1), floor / total)
-    health = assess(problem, best, np.append(statistical / total, shares_sigma))
+    health = assess(solution, np.append(statistical / total, shares_sigma))
     p_matrix = detector.p_matrix(max_photons)
     confusion = evidence.confusion if evidence else None
     if confusion is not None:
@@ -151,7 +143,7 @@ def _fit(counts: Counts, method: str, max_photons: int, replicas: int | None, se
         readout_matrix=None if confusion is None else confusion @ p_matrix,
         confusion=confusion,
         p_matrix_sigma=detector.p_matrix_sigma(max_photons),
-        crosstalk=crosstalk,
+        crosstalk=solution.crosstalk,
         dark_probability=detector.dark_probability,
         mu_uncertainty=common,
         goodness=best.goodness,
@@ -169,6 +161,22 @@ def _fit(counts: Counts, method: str, max_photons: int, replicas: int | None, se
     warnings = (*notices, *health.warnings, *fit_warnings(every, fit, best))
     detector = replace(detector.thinned(_KEPT_REPLICAS), warnings=warnings)
     return replace(fit, warnings=warnings, detector=detector)
+
+
+def _checked_replicas(
+    counts: Counts, method: str, max_photons: int, replicas: int | None
+) -> int | None:
+    """Refuse, before any fit, refits that would take too long. The paper's method needs some."""
+    data = fit_data(counts)
+    if replicas and replicas > (most := max(_MOST_REPLICA_WORK // data.size, _FEWEST_REPLICAS)):
+        raise InputError(
+            f"{replicas:,} refits of {len(counts.samples):,} samples and {data.pixels:,} pixels "
+            f"would take too long. Ask for at most {most:,}, or leave --replicas out."
+        )
+    if method == "paper":
+        replicas = replicas or int(np.clip(_REPLICA_WORK // 50 // data.size, _FEWEST_REPLICAS, 400))
+        check_cut(data, max_photons, replicas)
+    return replicas
 
 
 def _check_options(method: str, max_photons: int, replicas: int | None, seed: int) -> None:

@@ -2,16 +2,15 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
 
 from labctl.detector import Array
-from labctl.inference.best_fit import BestFit
 from labctl.inference.budget import response
 from labctl.inference.evidence import Constraint, Estimate, Finding
-from labctl.inference.tangent import Problem
+from labctl.inference.solve import Solution
 from labctl.results import Notice, Table
 
 # Of a change or an error: less than this rounds to zero in the table.
@@ -50,9 +49,9 @@ class Assessment(NamedTuple):
     warnings: list[Notice]
 
 
-def assess(problem: Problem, best: BestFit, sigma: Array) -> Assessment:
+def assess(solution: Solution, sigma: Array) -> Assessment:
     """`sigma` is the relative error of the total, without the common one, and then each share's."""
-    evidence, data = problem.evidence, problem.data
+    evidence, data, best = solution.evidence, solution.data, solution.best
     if evidence is None:
         return Assessment((), sigma, [])
     samples = data.mu.shape[1]
@@ -63,12 +62,15 @@ def assess(problem: Problem, best: BestFit, sigma: Array) -> Assessment:
 
     priors = np.array([nuisance.sigma for nuisance in evidence.nuisances])
     values = [nuisance.value for nuisance in evidence.nuisances] + priors * best.pulls[samples:]
-    estimates = list(map(Estimate, values, priors * np.sqrt(np.diag(whole.covariance))))
+    errors = priors * np.sqrt(np.diag(whole.covariance)) * best.goodness.inflation
+    estimates = list(map(Estimate, values, errors))
     changes = response(data, best, samples - len(evidence.samples)).slopes * values / priors
 
     rows, warnings = [], []
     for constraint, own in zip(evidence.constraints, evidence.places(), strict=True):
         finding = constraint.describe(estimates[own])
+        if constraint.widened > 1:
+            finding = _contradicted(constraint, finding)
         change = changes[:, own].sum(axis=1)
         left = np.sqrt(scale * variances[:, own].sum(axis=1))
         rows.append(
@@ -95,6 +97,18 @@ def assess(problem: Problem, best: BestFit, sigma: Array) -> Assessment:
             Notice("bench_corrected", f"{text} The table of its health has their sizes.")
         )
     return Assessment(tuple(rows), np.sqrt(scale * whole.fixed_variance), warnings)
+
+
+def _contradicted(constraint: Constraint, finding: Finding) -> Finding:
+    expected = "its check" if constraint.measured else "its allowance"
+    warning = (
+        f"The counts contradict what was expected of one effect: {constraint.title} "
+        f"({finding.text}). Its error had to be widened {constraint.widened:,.0f} times, which the "
+        "result's errors include. Either it is that large, or a fault that labctl does not know "
+        "imitates it, and the result may be off beyond its errors."
+    )
+    text = f"the counts contradict {expected}: {finding.text}"
+    return replace(finding, text=text, warning=f"{finding.warning} {warning}".strip())
 
 
 def _status(constraint: Constraint, finding: Finding) -> str:
