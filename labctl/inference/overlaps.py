@@ -18,8 +18,9 @@ def overlap_nuisances(
 ) -> list[Nuisance]:
     """The causes of error, joined into the few that counting does not hide.
 
-    `at_least[sample, level]` are the pulses at the levels 1, 2, ..., and `roots[sample, level,
-    cause]` is what independent causes of 1 σ add to them. `later_samples` are not affected.
+    `at_least[sample, level]` are the pulses at each level above 0, and `roots[sample, level,
+    cause]` is what independent causes of 1 σ add to them. A sample has the first few of the levels
+    that the fullest has, or all. `later_samples` are not affected.
     """
     count = at_least.shape[1]
     used = np.arange(count) < np.array([len(sample.levels) - 1 for sample in samples])[:, None]
@@ -29,5 +30,7 @@ def overlap_nuisances(
     _, sizes, causes = np.linalg.svd((roots / counting).reshape(-1, roots.shape[-1]), False)
     relative = np.moveaxis(roots / at_least @ causes[sizes > _LEAST_SIGMAS].T, -1, 0)
     relative = np.pad(relative, ((0, 0), (0, later_samples), (0, 0)))
-    ideal = ideal_passing(padded_levels([range(1, count + 1)]), count)
+    levels = list(max((sample.levels[1:] for sample in samples), key=len))
+    levels += range(levels[-1] + 1, levels[-1] + 1 + count - len(levels))
+    ideal = ideal_passing(padded_levels([levels]), levels[-1])
     return [Nuisance(0.0, 1.0, passing=change[:, None] * ideal) for change in relative]

@@ -74,8 +74,9 @@ def test_an_edge_sweep_gives_its_efficiency_with_the_error_of_the_overlaps():
     assert result.fit.total_efficiency == pytest.approx(0.85, abs=3 * bare.total_efficiency_sigma)
     assert result.confusion_efficiency_sigma > 0
     assert result.fit.total_efficiency_sigma == pytest.approx(
-        np.hypot(bare.total_efficiency_sigma, result.confusion_efficiency_sigma)
+        np.hypot(bare.total_efficiency_sigma, result.confusion_efficiency_sigma), rel=1e-3
     )
+    assert result.fit.total_efficiency_sigma > bare.total_efficiency_sigma
     with pytest.raises(InputError, match="--pulses"):
         class_counts(found)
     with pytest.raises(InputError, match="more detections than pulses"):

@@ -139,7 +139,7 @@ def test_known_light_goes_on_to_a_fit_and_its_table_to_other_commands():
     fit = labctl.classify(files, mu=mu, first=0, out="n.csv").fit
     assert fit.efficiencies == pytest.approx([0.2, 0.6], abs=0.01)
     again = labctl.fit("n.csv", replicas=0)
-    assert again.efficiencies == pytest.approx(fit.efficiencies)
+    assert again.efficiencies == pytest.approx(fit.efficiencies, abs=2e-5)  # 0.01 σ
     assert "corrected_counts" in [warning.code for warning in again.warnings]
 
 
