@@ -96,7 +96,7 @@ class Light:
         if checks.attenuators:
             measured = light_checks.interaction_db(self._bench, self.photometer, self._full)
             self._interaction_db, self._interaction_sigma_db = measured
-            found |= {"interaction_db": measured[0], "interaction_sigma_db": measured[1]}
+            found |= {"interaction_db": measured[0], "interaction_error_db": measured[1]}
         return found
 
     def _step_factor(self, power_w: float) -> float:

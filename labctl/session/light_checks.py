@@ -1,6 +1,7 @@
 """The two things that every calibration of μ assumes, measured at the start of a sitting."""
 
 import math
+from collections import Counter
 from contextlib import suppress
 from itertools import combinations, pairwise
 
@@ -54,22 +55,34 @@ def interaction_db(bench: Bench, photometer: Photometer, full: Reading) -> tuple
     quiet_db = 10 * math.log10(full.shown_w / (300 * photometer.noise_w + 1e-30))
     dial_db = round(min(float(np.clip(quiet_db, *_PAIR_DB)), *reach_db(bench, full.shown_w)) / 2, 1)
     alone_w, both_w = (full.shown_w * 10 ** (-n * dial_db / 10) for n in (1, 2))
-    excess = variance = 0.0
-    last: tuple[int, Reading] | None = None
+    # Each pair gives ln(first × second / (both × full)). Some readings serve more than one pair.
+    exponents: Counter[Reading] = Counter()
+    alone: dict[int, Reading] = {}
     pairs = sorted(combinations(range(len(bench.guard.zero)), 2), key=lambda p: p[1] - p[0])
     for one, other in pairs:
-        if last and last[0] == other:
+        if other in alone:
             one, other = other, one
-        first = last[1] if last and last[0] == one else photometer.read({one: dial_db}, alone_w)
+        first = alone.get(one) or photometer.read({one: dial_db}, alone_w)
         both = photometer.read({one: dial_db, other: dial_db}, both_w)
-        last = other, photometer.read({other: dial_db}, alone_w)
-        excess += math.log(first.power_w * last[1].power_w / (both.power_w * full.power_w))
-        variance += sum(r.noise**2 + _LEAST_NOISE**2 for r in (first, both, last[1], full))
-    variance += (len(pairs) * both.dark_noise) ** 2 if pairs else 0.0
-    trust = 1 / (1 + variance / _ORDINARY_INTERACTION**2)
+        alone = {other: photometer.read({other: dial_db}, alone_w)}
+        exponents.update([first, alone[other]])
+        exponents.subtract([both, full])
+    if not pairs:
+        return 0.0, 0.0
+    excess = sum(n * math.log(reading.power_w) for reading, n in exponents.items())
+    noises = np.array([math.hypot(reading.noise, _LEAST_NOISE) for reading in exponents])
+    counts = np.array(list(exponents.values()))
+    of_dark = (len(pairs) * both.dark_noise) ** 2
+
+    # A noisy meter must not make a correction larger than any that attenuators need.
+    trust = 1 / (1 + (np.abs(counts) @ noises**2 + of_dark) / _ORDINARY_INTERACTION**2)
+    variance = counts**2 @ noises**2 + of_dark
+    if photometer.linearity:  # the readings lie on three ranges, whose steps are known only so well
+        shown_w = [reading.shown_w for reading in exponents]
+        variance += photometer.linearity.uncertainty(shown_w, counts.tolist(), full.shown_w) ** 2
     not_faded = 0.03 + 2 * 10 ** (-dial_db / 10)
     sigma = math.hypot(math.sqrt(trust * variance), not_faded * excess)
-    return trust * excess / RELATIVE_PER_DB, sigma / RELATIVE_PER_DB
+    return float(trust * excess) / RELATIVE_PER_DB, sigma / RELATIVE_PER_DB
 
 
 def _ranges_w(meter: PowerMeter) -> list[float]:
