@@ -17,6 +17,7 @@ from labctl.bench.operator import TerminalOperator
 from labctl.bench.settings import Settings
 from labctl.bench.signals import Signals
 from labctl.bench.unattended import unattended
+from labctl.errors import SafetyError
 from labctl_drivers.errors import InstrumentError
 from labctl_drivers.roles import Identity, Operator, Request
 from labctl_drivers.transports.wires import canonical
@@ -99,6 +100,19 @@ def other_channels(bench: Bench, besides: list[Identity]) -> list[str]:
     except InstrumentError:  # the hazards tell of that
         return []
     return [f"{who.model} ({ua:g} µA)" for who, ua in live_ua.items() if who not in besides]
+
+
+def refuse_noted_channels(bench: Bench) -> None:
+    """Before any light: this bench's would reach a detector that a killed labctl left biased."""
+    notes = list(open_notes.abandoned()) if bench.real else []
+    live_ua = bench.optional("bias", "other_channels_ua") if notes else None
+    for channel, level_ua in (live_ua or {}).items():
+        for note in notes:
+            if open_notes.is_of(note, bench, channel):
+                raise SafetyError(
+                    f"An earlier labctl left {channel.model} at {level_ua:g} µA, and this bench's "
+                    f'light could reach that detector. First run: labctl safe --bench "{note}"'
+                )
 
 
 def _hazards(bench: Bench) -> Findings:

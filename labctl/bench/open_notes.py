@@ -17,6 +17,7 @@ from labctl.disk import home, patiently, write_text
 
 if TYPE_CHECKING:
     from labctl.bench.bench import Bench
+    from labctl_drivers.roles import Identity
 
 _GLANCE_S = 0.06  # outlasts another reader's glance at a lock
 _HOLD_S = 5.0  # outlasts those of several
@@ -93,9 +94,9 @@ def forget(bench: "Bench") -> None:
                     _lock_of(note).unlink()
 
 
-def is_of(note: Path, bench: "Bench") -> bool:
-    """Whether the bench has just the laser, attenuators and bias channel that the note had."""
-    return note.name.startswith(f"{_mark(bench)}-")
+def is_of(note: Path, bench: "Bench", channel: "Identity | None" = None) -> bool:
+    """Whether the note had just this laser, these attenuators, and this bias or else `channel`."""
+    return note.name.startswith(f"{_mark(bench, channel)}-")
 
 
 def abandoned() -> Iterator[Path]:
@@ -133,7 +134,8 @@ def _own_folder() -> Path:
     return home().absolute() / shared_folder.NOTES
 
 
-def _mark(bench: "Bench") -> str:
+def _mark(bench: "Bench", channel: "Identity | None" = None) -> str:
     """Not by address, which a restart may change."""
-    text = repr(sorted((who.model, who.serial) for who in bench.hazard_identities()))
+    laser, bias, *attenuators = bench.hazard_identities()
+    text = repr(sorted((who.model, who.serial) for who in (laser, channel or bias, *attenuators)))
     return hashlib.sha256(text.encode()).hexdigest()[:8]

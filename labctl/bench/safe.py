@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from labctl.bench import open_notes
+from labctl.bench import left_on, open_notes
 from labctl.bench.bench import Bench
 from labctl.bench.signals import Signals
 from labctl.bench.unattended import unattended
@@ -40,6 +40,7 @@ def left_safe(bench: Bench, signals: Signals) -> Iterator[None]:
             try:
                 make_safe()
                 open_notes.forget(bench)
+                left_on.refuse_noted_channels(bench)
                 bench.prepare()
                 yield
                 make_safe()

@@ -42,7 +42,8 @@ def bench(tmp_path):
 @pytest.fixture
 def emulators(bench, monkeypatch):
     """The bench file names channel 2. Channel 3 has a detector too, and 1 and 4 are colleagues'."""
-    with labctl.emulate(bench, models={"bias": "websq"}, overrides=TWO_DETECTORS) as served:
+    models = {"bias": "websq", "laser": "33522b"}  # on sockets, which only labctl's locks protect
+    with labctl.emulate(bench, models=models, overrides=TWO_DETECTORS) as served:
         monkeypatch.setattr(connect, "RealClock", lambda: served.world.clock)
         yield served
 
@@ -109,6 +110,17 @@ def test_the_light_check_lets_no_light_in_while_a_noted_channel_is_live(bench, e
     assert (result.ok, emulators.world.exposure.biased_power_w) == (False, 0)
 
 
+def test_nor_does_any_other_work_until_the_advice_is_followed(bench, emulators):
+    note = left_on_channel_3(bench, emulators)
+    with pytest.raises(labctl.SafetyError, match="channel 3 at 10 µA") as refusal:
+        labctl.calibrate(bench)
+    assert emulators.world.exposure.biased_power_w == 0
+    assert labctl.make_safe(re.search('--bench "(.*)"', str(refusal.value))[1]).safe
+    note.touch()  # a note alone is no obstacle: it may tell only of a laser that is worked by hand
+    with labctl.open_bench(bench) as opened:
+        opened.darken()
+
+
 def test_a_note_is_followed_although_the_lasers_port_has_changed_since(bench, emulators, tmp_path):
     note = left_on_channel_3(bench, emulators)
     gone = (tmp_path / "no such port").as_posix()
@@ -118,7 +130,7 @@ def test_a_note_is_followed_although_the_lasers_port_has_changed_since(bench, em
 
 
 def test_the_other_laser_of_a_note_is_switched_off_too(bench, emulators, tmp_path):
-    with labctl.emulate(tmp_path / "other.toml", models={"laser": "33522b"}) as other:
+    with labctl.emulate(tmp_path / "other.toml", models={"laser": "33622a"}) as other:
         laser = {f"laser.{key}": value for key, value in other.entries["laser"].items()}
         note = left_on_channel_3(bench, emulators, **laser)
         other._devices["laser"].exchange("FUNC PULS;:OUTP1 1")
@@ -144,7 +156,9 @@ def test_a_person_is_asked_only_once_to_switch_the_laser_off(bench, emulators):
 
     asked, note = [], left_on_channel_3(bench, emulators)
     for path in (bench, note):
-        path.write_text(re.sub('"pilas"\naddress = .*', '"manual"', path.read_text("utf-8")))
+        path.write_text(
+            re.sub('"keysight33500"\naddress = .*', '"manual"', path.read_text("utf-8"))
+        )
     assert labctl.make_safe(bench, operator=Person()).safe
     assert (asked, levels_ua(emulators)) == (["Switch the laser off."], COLLEAGUES_UA)
 
@@ -155,7 +169,7 @@ def test_a_note_of_release_0_2_0_is_still_followed(bench, emulators):
     for section, entry in emulators.entries.items():
         address = rf'(\[{section}\]\ndriver = .*\naddress = )".*"'
         text = re.sub(address, rf'\1"{entry["address"]}"', text)
-    note.write_text(text, "utf-8")
+    note.write_text(text.replace("pilas", "keysight33500"), "utf-8")
     assert labctl.check(bench).safe is False
     assert labctl.make_safe(bench).safe
     assert (levels_ua(emulators), note.exists()) == (COLLEAGUES_UA, False)

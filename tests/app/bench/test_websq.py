@@ -126,8 +126,7 @@ def test_a_retina_is_recognised(bench, box):
     with ThreadingHTTPServer(("127.0.0.1", 0), Retina) as server:
         threading.Thread(target=server.serve_forever, args=(0.01,), daemon=True).start()
         address = f"TCPIP0::127.0.0.1::{server.server_port}::SOCKET"
-        there = {"bias.address": address, "bias.timeout_s": 1, "thermometer.max_interval_s": 1}
-        found = labctl.check(bench, overrides=there)
+        found = labctl.check(bench, overrides={"bias.address": address, "bias.timeout_s": 1})
         server.shutdown()
     (bias,) = [entry for entry in found.instruments if entry.name == "bias"]
     assert "answers as a web server, as a Retina does" in bias.problems[0]
