@@ -1,11 +1,9 @@
 """Time, real or simulated."""
 
-import math
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
-from dataclasses import dataclass
 from typing import Protocol
 
 
@@ -16,40 +14,33 @@ class Clock(Protocol):
     def sleep(self, duration_s: float) -> None: ...
 
 
-@dataclass
-class _Watch:
-    look: Callable[[], None]
-    every_s: float
-    due_s: float = -math.inf
-
-
-_watch: ContextVar[_Watch | None] = ContextVar("watch", default=None)
+_look: ContextVar[Callable[[], float] | None] = ContextVar("look", default=None)
 
 
 @contextmanager
-def watched(look: Callable[[], None], every_s: float) -> Iterator[None]:
-    """Whenever this thread sleeps on a clock, `look` is called this often. It may raise.
+def watched(look: Callable[[], float]) -> Iterator[None]:
+    """Whenever this thread sleeps on a clock, `look` is called. It may raise.
 
     So a driver's long wait can be cut short, as by Ctrl-C, without the driver's knowing why.
+    `look` returns the most seconds that may pass before it is called again.
     """
-    token = _watch.set(_Watch(look, every_s))
+    token = _look.set(look)
     try:
         yield
     finally:
-        _watch.reset(token)
+        _look.reset(token)
 
 
 def _wake_s(clock: Clock, end_s: float) -> float:
-    """Have the look that is due, and return how long a sleep until `end_s` may go on."""
-    if (watch := _watch.get()) is None:
+    """Have a look, and return the time until which a sleep that ends at `end_s` may go on."""
+    if (look := _look.get()) is None:
         return end_s
-    if clock.now_s() >= watch.due_s:
-        watch.due_s = math.inf  # the look may sleep too
-        try:
-            watch.look()
-        finally:
-            watch.due_s = clock.now_s() + watch.every_s
-    return min(end_s, watch.due_s)
+    token = _look.set(None)  # the look may sleep too
+    try:
+        wait_s = look()
+    finally:
+        _look.reset(token)
+    return min(end_s, clock.now_s() + wait_s)
 
 
 class RealClock:

@@ -16,7 +16,11 @@ from labctl_drivers.roles import Operator
 
 
 class OpenBench:
-    """A bench to work from Python. Light and bias keep within the bench file's limits."""
+    """A bench to work from Python. Light and bias keep within the bench file's limits.
+
+    Once the interlock has taken the bias off, every call raises SafetyError. After that error,
+    `illuminate` or `darken` brings the bias back if the stage is cold.
+    """
 
     def __init__(self, bench: Bench) -> None:
         self._bench, self._light = bench, Light(bench, stored.choose(bench))
@@ -26,6 +30,7 @@ class OpenBench:
 
     def illuminate(self, mu: float, bias_ua: float | None = None) -> float:
         """Calibrate, and light the biased detector. Returns the measured μ."""
+        self._bench.guard.interlock.clear_if_raised()
         if self._light.continuous is None:
             self._light.start()
             if self._bench.settings.calibration.mode != "each_point":
@@ -38,6 +43,7 @@ class OpenBench:
 
     def darken(self, bias_ua: float | None = None) -> None:
         """Block the light, and bias the detector."""
+        self._bench.guard.interlock.clear_if_raised()
         self._bench.guard.darken(self._bias(bias_ua))
 
     def _bias(self, bias_ua: float | None) -> float:

@@ -6,6 +6,7 @@ from functools import cached_property
 from typing import Any
 
 from labctl.bench.guard import Guard
+from labctl.bench.interlock import Interlock
 from labctl.bench.operator import Relay
 from labctl.bench.resets import InParts
 from labctl.bench.settings import Settings
@@ -36,15 +37,23 @@ class Bench:
         clock: Clock,
         operator: Relay,
         tape: Tape | None = None,
+        guard_clock: Clock | None = None,
     ) -> None:
+        """`guard_clock` is for a replay, whose `clock` knows only the times that were stored."""
         self.settings, self.relay, self.tape = settings, operator, tape or Tape()
         if getattr(instruments["bias"], "may_reset_latches", False) is True:
             instruments = {**instruments, "tagger": InParts(instruments["tagger"])}
-        self._instruments = taped = {n: self.tape.wrap(n, i) for n, i in instruments.items()}
+        guard_clock = guard_clock or clock
+        # The interlock's readings stay off the tape, which they would flood.
+        interlock = Interlock(settings, guard_clock, instruments.get("thermometer"))
+        self._instruments = taped = {
+            name: self.tape.wrap(name, interlock.checked(name, instrument))
+            for name, instrument in instruments.items()
+        }
         self.real_time = isinstance(clock, RealClock)
         self.real = self.real_time and not settings.simulation
         """Whether drivers are at work, and neither twins nor a recording."""
-        self.clock = self.tape.wrap("clock", clock)
+        self.clock = self.tape.wrap("clock", interlock.checked("clock", clock))
         self.operator = self.tape.wrap("operator", operator)
         self.meter: PowerMeter = taped["meter"]
         self.monitor: PowerMeter | None = taped.get("monitor")
@@ -59,8 +68,8 @@ class Bench:
             switch=taped.get("switch"),
             meter=self.meter,
             operator=self.operator,
-            clock=clock,
-            thermometer=instruments.get("thermometer"),  # off the tape, which it would flood
+            clock=interlock.checked("clock", guard_clock),
+            interlock=interlock,
         )
 
     @cached_property
@@ -92,7 +101,9 @@ class Bench:
         """For a record that has just been measured, which is spoilt if the stage is warm."""
         if self.thermometer is None:
             return {}
-        return {"temperature_k": self.guard.check_cold(self.thermometer.read_temperature_k())}
+        temperature_k = self.thermometer.read_temperature_k()
+        self.guard.interlock.check_cold(temperature_k)
+        return {"temperature_k": temperature_k}
 
     def problems(self, name: str) -> list[str]:
         """What someone else has left set on an instrument. Changes nothing."""

@@ -6,6 +6,7 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 
+from labctl.bench.signals import signals_held
 from labctl.results import duration
 from labctl_drivers.errors import TransientError
 
@@ -51,12 +52,14 @@ def unfrozen(real_time: bool) -> Iterator[None]:
     heart = threading.Thread(target=beat, args=(_now_s(), time.process_time()), daemon=True)
     failure = None
     try:
-        heart.start()
+        with signals_held():  # an exception inside threading's locks comes out as another
+            heart.start()
         yield
     except Exception as error:  # after a sleep, an instrument's error is only the symptom
         failure = error
     finally:
-        done.set()
+        with signals_held():
+            done.set()
     heart.join()
     if gaps_s:
         raise FrozenError(

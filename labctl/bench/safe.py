@@ -28,8 +28,12 @@ def unsafe_text(failures: list[str]) -> str:
 
 
 @contextmanager
-def left_safe(bench: Bench, signals: Signals) -> Iterator[None]:
-    """Make the bench safe and ready; make it safe again however the block ends."""
+def left_safe(bench: Bench, signals: Signals, *, records_checked: bool = False) -> Iterator[None]:
+    """Make the bench safe and ready; make it safe again however the block ends.
+
+    A trip of the interlock that nobody has heard of is raised at the end. That is not needed with
+    `records_checked`: each record has then ended with a cold reading, and a later trip spoils none.
+    """
 
     def make_safe() -> None:
         if failures := bench.guard.make_safe():
@@ -43,6 +47,9 @@ def left_safe(bench: Bench, signals: Signals) -> Iterator[None]:
                 left_on.refuse_noted_channels(bench)
                 bench.prepare()
                 yield
+                if not records_checked:
+                    bench.guard.interlock.clear_if_raised()
+                    bench.guard.interlock.check()
                 make_safe()
             except BaseException:
                 signals.hold = True  # a signal that comes just before this is caught below

@@ -1,16 +1,19 @@
-"""Signals become one exception, and none can cut the clean-up short."""
+"""Signals become one exception, which comes again until it is obeyed, and spares the clean-up."""
 
 import signal
 import sys
 import threading
 import time
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
+from functools import partial
 from types import FrameType
+from typing import Any, ClassVar
 
 _NAMES = ("SIGINT", "SIGTERM", "SIGHUP", "SIGBREAK")
 CONSOLE_CLOSED, _WINDOWS_PATIENCE_S = 2, 4.8
 _HANDLERS: list[object] = []  # never freed: Windows may be inside one when its block ends
+_QUIET_S = 1.0  # after one signal, time for the clean-up to take hold before another raises
 
 
 class Interrupted(KeyboardInterrupt):
@@ -22,25 +25,32 @@ class Interrupted(KeyboardInterrupt):
 
 
 class Signals:
-    """A signal raises Interrupted, at once or when `hold` ends."""
+    """A signal raises Interrupted, at once or when `hold` ends.
+
+    The exception can get lost: Python drops one that comes out of `__del__` or a weak reference's
+    callback. So the request stands until the outermost block ends, and `obey` raises it again.
+    """
+
+    current: ClassVar["Signals | None"] = None
+    """That of the main thread's outermost block."""
 
     def __init__(self) -> None:
         self.hold = False
         self.finished: threading.Event | None = None
         """Set when the outermost block has ended. None in a thread, which gets no signals."""
-        self._waiting: int | None = None
-        self._deaf_until_s = 0.0
+        self._asked: int | None = None
+        self._raised: Interrupted | None = None
+        self._quiet_until_s = 0.0
 
-    def receive(self, number: int, _frame: FrameType | None = None) -> None:
-        if time.monotonic() >= self._deaf_until_s:
-            self._waiting = self._waiting or number
-            self.deliver()
+    def receive(self, number: int, frame: FrameType | None = None) -> None:
+        self._asked = self._asked or number
+        if time.monotonic() >= self._quiet_until_s and not (self.hold or _leaving_a_block(frame)):
+            self._raise(self._asked)
 
-    def deliver(self) -> None:
-        if (number := self._waiting) and not self.hold:
-            # Time for the clean-up to take hold. Not for ever: a user's code may catch this one.
-            self._waiting, self._deaf_until_s = None, time.monotonic() + 1
-            raise Interrupted(number)
+    def obey(self) -> None:
+        """Raise the request to stop, unless there is none or this is the clean-up after it."""
+        if self._asked and not self._being_obeyed():
+            self._raise(self._asked)
 
     @contextmanager
     def held(self) -> Iterator[None]:
@@ -49,17 +59,69 @@ class Signals:
             yield
         finally:
             self.hold = before
-        self.deliver()
+        if not self.hold:
+            self.obey()
+
+    def on_unraisable(self, usual: Callable[[Any], object], dropped: Any) -> None:
+        """Python is not to print "Exception ignored" for a stop, since it will not be."""
+        if isinstance(dropped.exc_value, Interrupted):
+            self._quiet_until_s = 0.0
+        else:
+            usual(dropped)
+
+    def _raise(self, number: int) -> None:
+        self._raised, self._quiet_until_s = Interrupted(number), time.monotonic() + _QUIET_S
+        raise self._raised
+
+    def _being_obeyed(self) -> bool:
+        """Whether the caller is in an `except`, `finally` or `__exit__` that the stop led to."""
+        error = sys.exception()
+        while error is not None and error is not self._raised:
+            error = error.__context__
+        return error is not None
+
+
+def _leaving_a_block(frame: FrameType | None) -> bool:
+    """An exception there would skip the second half of a context manager, its clean-up."""
+    if frame is None:
+        return False
+    return frame.f_code.co_name == "__exit__" and frame.f_globals.get("__name__") == "contextlib"
+
+
+def _in_main_thread() -> bool:
+    return threading.current_thread() is threading.main_thread()
+
+
+def obey_signals() -> None:
+    """Raise a request to stop that still stands."""
+    if Signals.current and _in_main_thread():
+        Signals.current.obey()
+
+
+def signals_held() -> AbstractContextManager[None]:
+    """For code that an exception would leave in disorder, such as starting a thread."""
+    return Signals.current.held() if Signals.current and _in_main_thread() else nullcontext()
 
 
 @contextmanager
 def catching_signals() -> Iterator[Signals]:
     """Only the main thread gets signals; elsewhere this changes nothing. Blocks may be nested."""
-    main = threading.current_thread() is threading.main_thread()
-    outer = getattr(signal.getsignal(signal.SIGINT), "__self__", None) if main else None
-    signals = outer if isinstance(outer, Signals) else Signals()
+    if not _in_main_thread():
+        yield Signals()
+        return
+    signals = Signals.current or Signals()
+    with nullcontext() if Signals.current else _listening(signals):
+        yield signals
+    signals.hold = False
+    signals.obey()
+
+
+@contextmanager
+def _listening(signals: Signals) -> Iterator[None]:
     with ExitStack() as undo:
-        if main and signals is not outer:
+        with signals.held():
+            undo.callback(setattr, sys, "unraisablehook", sys.unraisablehook)
+            sys.unraisablehook = partial(signals.on_unraisable, sys.unraisablehook)
             for number in (getattr(signal, name) for name in _NAMES if hasattr(signal, name)):
                 previous = signal.getsignal(number)
                 # Under nohup, a closed terminal is not meant to stop the run.
@@ -69,9 +131,12 @@ def catching_signals() -> Iterator[Signals]:
             signals.finished = threading.Event()
             undo.enter_context(handling_console(console_handler(signals.finished)))
             undo.callback(signals.finished.set)
-        yield signals
-    signals.hold = False
-    signals.deliver()
+            undo.callback(setattr, Signals, "current", None)
+            Signals.current = signals
+        try:
+            yield
+        finally:
+            signals.hold = True  # until the handlers are as they were
 
 
 def console_handler(finished: threading.Event) -> Callable[[int], bool]:

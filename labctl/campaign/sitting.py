@@ -124,7 +124,7 @@ def sit(
     with catching_signals() as signals:
         writer.undisturbed = signals.held
         try:
-            with left_safe(bench, signals):
+            with left_safe(bench, signals, records_checked=True):
                 sitting = partial(_measure, bench, writer, steps, listener)
                 cold.through_warm_ups(bench, writer, sitting)
         except BaseException as error:

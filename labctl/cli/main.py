@@ -11,7 +11,7 @@ from typing import Annotated, Any
 
 import typer
 
-from labctl.bench.signals import catching_signals
+from labctl.bench.signals import catching_signals, obey_signals
 from labctl.cli import (
     bench,
     campaigns,
@@ -130,6 +130,8 @@ def _dispatch(arguments: list[str]) -> None:
         cause: BaseException | None = leaving
         while cause and not isinstance(cause, KeyboardInterrupt):
             cause = cause.__context__
+        if cause is None:
+            obey_signals()  # one that was swallowed must not end in success
         raise cause or leaving from None
 
 

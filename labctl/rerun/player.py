@@ -47,9 +47,10 @@ class Player:
     def bench(self, settings: Settings) -> Bench:
         instruments = {name: _StandIn(self, name) for name in self._run.instruments}
         clock: Any = _StandIn(self, "clock")
-        clock.sleep = VirtualClock().sleep
+        guard_clock = VirtualClock()
+        clock.sleep = guard_clock.sleep
         operator: Any = _StandIn(self, "operator")
-        return Bench(settings, instruments, clock, Relay(operator), self._tape)
+        return Bench(settings, instruments, clock, Relay(operator), self._tape, guard_clock)
 
     def answer(self, name: str, method: str, arguments: tuple[Any, ...]) -> Any:
         if method in ("identity", "spec"):

@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
 from labctl.bench.bench import Bench
-from labctl.bench.guard import WarmError
+from labctl.bench.interlock import WarmError
 from labctl.errors import MeasurementError
 from labctl.results import duration
 from labctl.runs.writer import RunWriter
@@ -23,9 +23,9 @@ _LOOK_EVERY_S = 10.0
 def kept(session: Session) -> Iterator[None]:
     """A warm-up ends the block with a WarmError, but only once the stage is cold again."""
     try:
-        with session.bench.guard.watching():
-            yield
+        yield
     except WarmError as warm:
+        session.bench.guard.interlock.clear()
         _wait(session, warm)
         raise
 

@@ -4,11 +4,13 @@ from collections import deque
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import partial
 from itertools import pairwise
 from typing import TYPE_CHECKING, TypeVar, cast
 
 from labctl.bench.bench import Bench
-from labctl.bench.guard import WarmError, check_bias, check_light
+from labctl.bench.guard import check_bias, check_light
+from labctl.bench.interlock import TripError, UnknownTemperatureError, WarmError
 from labctl.bench.metering import find_range, floor_w
 from labctl.errors import InputError, LabctlError, MeasurementError, SafetyError
 from labctl.limits import LIMITS
@@ -68,6 +70,7 @@ class Monitor:
         self._counted_ua = (mu and self.settings.detector.bias_ua) or float("inf")
         """The least bias at which the detector is known to count. Below, silence is no latch."""
         self._was_reset = False
+        self._blind_tries = 0
         self._began_s = bench.clock.now_s()
         self._sync: tuple[float, float | None] = (-_SYNC_EVERY_S, None)
         # Those helpers need only `settings`, `tagger`, `darken` and `keep`.
@@ -89,7 +92,8 @@ class Monitor:
         if thresholds_v:  # one that the tagger refuses is found before any light
             acquire.set_thresholds(self._as_session, thresholds_v[:inputs])
         if self.mu:
-            self._calibrate()
+            # The meter confirms the filters now, while the light is still led to it.
+            self._guard.expose(self._calibrate().dials_db, 0.0)
         self._guard.darken(0.0)  # out here, so that an operator's "no" ends it
         try:
             self._floor_v = single_photons.noise_floor(self._as_session)["floor_v"]
@@ -105,12 +109,32 @@ class Monitor:
         self.notices = dict.fromkeys(self.notices, 0.0)
 
     def read(self) -> None:
+        while not self._without_a_trip(self._read):
+            self._without_a_trip(partial(self._tried, "tagger", self._set_thresholds))
+        self._blind_tries = 0
+
+    def press(self, keys: str) -> None:
+        """Each key is judged alone, but the bench moves once for all of them."""
+        self._without_a_trip(partial(self._press, keys))
+
+    def _without_a_trip(self, job: Callable[[], object]) -> bool:
+        """Whether the job got to its end. A warm stage holds the bench; a blind one is retried."""
         try:
-            with self._guard.watching():
-                self._read()
+            job()
         except WarmError as warm:
+            self._guard.interlock.clear()
             self._hold("warm", str(warm))
-            self._read()
+        except UnknownTemperatureError as unknown:
+            self._guard.interlock.clear()
+            self._blind_tries += 1
+            if self._blind_tries > self.settings.campaign.retries:
+                text = f"The thermometer failed {self._blind_tries} times running. {unknown}"
+                raise MeasurementError(text) from unknown
+            self._note("temperature_unknown", f"{unknown} The bias goes to zero and back.")
+            self._without_a_trip(partial(self._move, by_zero=True))
+        else:
+            return True
+        return False
 
     def _read(self) -> None:
         before_s = self.time_s
@@ -135,8 +159,7 @@ class Monitor:
         if bias_ua and rates_cps and not self.held:
             self._watch_counts(rates_cps[0])
 
-    def press(self, keys: str) -> None:
-        """Each key is judged alone, but the bench moves once for all of them."""
+    def _press(self, keys: str) -> None:
         before, levels_v, again = (self.mu, self.bias_ua), list(self.thresholds_v), False
         for key in keys:
             inputs = [str(number) for number in range(1, len(self.thresholds_v) + 1)]
@@ -187,7 +210,7 @@ class Monitor:
                 raise InputError(f"The tagger's thresholds are from 0 to {most_v:g} V.")
             self.thresholds_v[index] = level_v
 
-    def _calibrate(self) -> None:
+    def _calibrate(self) -> Setting:
         self._calibrated = None
         self._light = light = self._light or Light(self._bench, stored.choose(self._bench))
         light.start()
@@ -195,18 +218,17 @@ class Monitor:
             light.use_curves()
         self._calibrated = light.find(self.mu)
         light.photometer.hand_over()
+        return self._calibrated
 
     def _shine(self) -> None:
         """Other μ than the first are not measured: that would take the bias to zero each time."""
         if not self.mu:
             self._guard.darken(self.bias_ua)
         else:
-            if not self._calibrated:
-                self._calibrate()
+            calibrated = self._calibrated or self._calibrate()
             assert self._light
-            assert self._calibrated
-            same = abs(self.mu / self._calibrated.mu_target - 1) < 1e-9
-            setting = self._calibrated if same else self._light.near(self.mu)
+            same = abs(self.mu / calibrated.mu_target - 1) < 1e-9
+            setting = calibrated if same else self._light.near(self.mu)
             self._guard.expose(setting.dials_db, self.bias_ua)
         self.held, self._ranges_w = False, {}
 
@@ -216,6 +238,8 @@ class Monitor:
                 self._guard.block()
                 self._bench.clock.sleep(self.settings.campaign.retry_wait_s)
             self._shine()
+        except TripError:
+            raise
         except (InputError, SafetyError, LimitError, TransientError) as error:
             self._guard.forget()
             self._hold("refused", str(error))

@@ -11,7 +11,7 @@ import numpy as np
 
 from labctl.analysis.calibration.linearity import Linearity
 from labctl.bench.bench import Bench
-from labctl.bench.guard import Dials
+from labctl.bench.light_path import Dials
 from labctl.bench.metering import find_range
 from labctl.errors import MeasurementError
 

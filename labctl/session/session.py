@@ -7,6 +7,7 @@ from typing import Any
 
 from labctl.bench.bench import Bench
 from labctl.bench.frozen import FrozenError, unfrozen
+from labctl.bench.interlock import UnknownTemperatureError
 from labctl.bench.tape import NotRecordedError
 from labctl.errors import DetectorError, InputError, LabctlError, MeasurementError
 from labctl.runs.record import Axes, Record, check_axes, check_key, storable
@@ -174,7 +175,9 @@ class Session:
             setting, go_back = self._setting, self.light.checkpoint()
             try:
                 return self._attempt(key, measure, recover=attempt > 0)
-            except (TransientError, LatchedError) as error:
+            except (TransientError, LatchedError, UnknownTemperatureError) as error:
+                if isinstance(error, UnknownTemperatureError):
+                    self.bench.guard.interlock.clear()
                 attempt += 1
                 self._setting = setting
                 go_back()

@@ -1,5 +1,6 @@
 """Campaigns on twins whose world the test can see and disturb."""
 
+import signal
 import subprocess
 import sys
 from contextlib import contextmanager
@@ -31,6 +32,8 @@ class Spy:
         self.name, self.instrument, self.hook = name, instrument, hook
 
     def __getattr__(self, method):
+        getattr(self.instrument, method)  # an optional method may be missing
+
         def call(*arguments):
             self.hook(self.name, method, arguments)
             return getattr(self.instrument, method)(*arguments)
@@ -83,6 +86,16 @@ def stop_at(text, error=KeyboardInterrupt):
             raise error
 
     return listener
+
+
+def signal_in_a_destructor():
+    """Python drops the exception that a signal's handler raises there."""
+
+    class Doomed:
+        def __del__(self):
+            signal.raise_signal(signal.SIGTERM)
+
+    Doomed()
 
 
 def sets(overrides):

@@ -114,14 +114,15 @@ class World:
 
     def set_bias_ua(self, bias_ua: float) -> None:
         """The current that flows: zero with the source's output off."""
-        self._changed()
-        seen, now_s, step_ua = self.exposure, self.clock.now_s(), abs(abs(bias_ua) - self.bias_ua)
-        if step_ua:
-            seen.bias_step_ua = max(seen.bias_step_ua, step_ua)
-            ramp = step_ua / max(now_s - self._bias_set_at_s, 1e-9)
-            seen.ramp_ua_per_s, self._bias_set_at_s = max(seen.ramp_ua_per_s, ramp), now_s
-        self.bias_ua = abs(bias_ua)
-        self._changed()
+        with self.lock:
+            self._changed()
+            seen, now_s = self.exposure, self.clock.now_s()
+            if step_ua := abs(abs(bias_ua) - self.bias_ua):
+                seen.bias_step_ua = max(seen.bias_step_ua, step_ua)
+                ramp = step_ua / max(now_s - self._bias_set_at_s, 1e-9)
+                seen.ramp_ua_per_s, self._bias_set_at_s = max(seen.ramp_ua_per_s, ramp), now_s
+            self.bias_ua = abs(bias_ua)
+            self._changed()
 
     def set_biases_ua(self, biases_ua: list[float]) -> None:
         """One for each detector. Only the most strongly biased is simulated."""
@@ -230,6 +231,10 @@ class World:
         return power_w * (1 - self.simulation.fresnel_loss)
 
     def _changed(self) -> None:
+        with self.lock:  # the interlock's thread reads the thermometer and moves the bias
+            self._take_stock()
+
+    def _take_stock(self) -> None:
         """Keep the record of exposure, and latch or reset the detector."""
         seen, now_s = self.exposure, self.clock.now_s()
         due_s = [time_s for time_s in self._latches_due_s if time_s <= now_s]

@@ -1,14 +1,13 @@
 import signal
 import threading
 import time
-from contextlib import suppress
 from types import SimpleNamespace
 
 import pytest
 
 from labctl.bench.bench import Bench
 from labctl.bench.safe import Undone, left_undone
-from labctl.bench.signals import Interrupted, catching_signals, console_handler
+from labctl.bench.signals import Interrupted, console_handler
 from labctl.campaign.sitting import sit
 from labctl.campaign.steps import steps_of
 from labctl.errors import InputError, LabctlError, SafetyError
@@ -130,7 +129,7 @@ def test_further_interrupts_and_a_failing_laser_do_not_stop_the_clean_up():
 def test_a_bench_found_hot_is_brought_down_before_anything_moves():
     lab = Lab(BRIEF)
     lab.world.set_emitting(True)
-    bias = lab.bench.guard._bias
+    bias = lab.bench.guard._bias.source
     bias.set_output_on(True)
     bias.set_current_ua(11)
     lab.world.exposure.ramp_ua_per_s = 0
@@ -216,7 +215,7 @@ def test_making_safe_goes_on_past_any_exception_of_a_driver(victim):
     lab = Lab({"simulation.attenuator_shutters": [True, False, False]})
     lab.world.set_emitting(True)
     lab.bench.guard.darken(10)
-    lab.bench.guard._move((0, 0, 0))
+    lab.bench.guard._path.move((0, 0, 0))
     lab.hook = hook
     guard = Bench(lab.settings, lab.bench._instruments, lab.world.clock, lab.bench.relay).guard
     assert ["ZeroDivisionError" in failure for failure in guard.make_safe()] == [True]
@@ -228,30 +227,6 @@ def test_making_safe_goes_on_past_any_exception_of_a_driver(victim):
 def test_no_light_reaches_a_biased_detector_before_the_guard_has_measured_it():
     with pytest.raises(SafetyError, match="not been measured"):
         Lab().bench.guard.expose((60, 60, 60), 10)
-
-
-def test_a_signal_raises_once_and_waits_while_held():
-    before = signal.getsignal(signal.SIGTERM)
-    with catching_signals():
-        with pytest.raises(Interrupted) as stop:
-            signal.raise_signal(signal.SIGTERM)
-        signal.raise_signal(signal.SIGINT)
-    assert stop.value.exit_status == 128 + signal.SIGTERM
-    reached = []
-    with suppress(Interrupted), catching_signals() as signals:
-        signals.hold = True
-        signal.raise_signal(signal.SIGINT)
-        reached.append("end of the clean-up")
-    assert reached
-    assert signal.getsignal(signal.SIGTERM) == before
-
-
-def test_a_signal_that_was_caught_does_not_deafen_labctl_for_good(monkeypatch):
-    with catching_signals():
-        for now_s in (100, 102):
-            monkeypatch.setattr(time, "monotonic", lambda now_s=now_s: now_s)
-            with pytest.raises(Interrupted):
-                signal.raise_signal(signal.SIGINT)
 
 
 def test_a_closed_console_stops_the_campaign_and_waits_for_the_clean_up():

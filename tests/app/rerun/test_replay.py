@@ -83,7 +83,7 @@ def test_an_old_run_replays_after_a_procedure_reorders_and_adds_calls(original, 
 
     monkeypatch.setattr(acquire, "set_thresholds", backwards)
     monkeypatch.setattr(acquire, "confirm_alive", lambda *_: None)
-    monkeypatch.setattr("labctl.bench.guard._RAMP_TICK_S", 0.02)
+    monkeypatch.setattr("labctl.bench.bias._RAMP_TICK_S", 0.02)
     assert replay(original.run.path).differences == ()
 
 
