@@ -8,10 +8,12 @@ import numpy as np
 from labctl.detector import Array
 from labctl.inference.likelihood import cell_deviance
 
+# A convention: one sound fit in a thousand is rejected.
 REJECT_BELOW = 1e-3
 
+# Cochran's rule: a class with fewer counts due does not follow the χ² law.
 _LEAST_EXPECTED = 5.0
-# A sparse class this far off is evidence, which pooling would hide.
+# A sparse class this far off, 5 σ, is evidence, which pooling would hide.
 _GROSS_DEVIANCE = 25.0
 
 

@@ -56,25 +56,34 @@ def deviance(data: FitData, parameters: Array, pulls: Array, free: Mask) -> Quad
 def quadratic(
     cost: Array, slopes: Array, weights: Array, force: Array, pulls: Array, basis: Array | None
 ) -> Quadratic:
-    """Add the pulls' prior and eliminate them, so that the work is linear in the samples."""
-    pulls, shared = pulls[:, : slopes.shape[1]], pulls[:, slopes.shape[1] :]
+    """Add the pulls' prior and eliminate them, so that the work is linear in the samples.
+
+    `slopes` are those of `class_slopes`, `weights` the inverse variance of each class's chance, and
+    `force` the slope of ln L by that chance.
+    """
+    own_pulls, shared_pulls = np.split(pulls, [slopes.shape[1]], axis=1)
+    # One product gives all that is needed: its rows are the parameters, the sample's pull and the
+    # force, and its columns are the parameters and that pull.
     weighted = np.concatenate([slopes * weights[..., None, :], force[..., None, :]], axis=-2)
     products = weighted @ np.ascontiguousarray(slopes.mT)
-    curvature, coupling = products[..., -2, -1] + 1, products[..., -2, :-1]
-    pull_score = products[..., -1, -1] - pulls
-    response = coupling / curvature[..., None]
+    pull_curvature = products[..., -2, -1] + 1
+    pull_score = products[..., -1, -1] - own_pulls
+    coupling = products[..., -2, :-1]
+
+    pull_step = pull_score / pull_curvature
+    response = coupling / pull_curvature[..., None]
     summed = np.einsum("bsij->bij", products)
-    pull_step = pull_score / curvature
+    score = summed[:, -1, :-1] - np.einsum("bsi,bs->bi", response, pull_score)
     information = summed[:, :-2, :-1] - response.mT @ coupling
     found = Quadratic(
-        cost + np.einsum("bs,bs->b", pulls, pulls),
-        _by_pixel(summed[:, -1, :-1] - np.einsum("bsi,bs->bi", response, pull_score), basis),
-        _by_pixel(_by_pixel(information.mT, basis).mT, basis),
-        pull_step,
-        _by_pixel(response, basis),
-        np.einsum("bs,bs->b", pull_step, pull_score),
+        cost=cost + np.einsum("bs,bs->b", own_pulls, own_pulls),
+        score=_by_pixel(score, basis),
+        information=_by_pixel(_by_pixel(information.mT, basis).mT, basis),
+        pull_step=pull_step,
+        pull_response=_by_pixel(response, basis),
+        pull_gain=np.einsum("bs,bs->b", pull_step, pull_score),
     )
-    return _without_nuisances(found, shared) if shared.size else found
+    return _without_nuisances(found, shared_pulls) if shared_pulls.size else found
 
 
 def _without_nuisances(found: Quadratic, pulls: Array) -> Quadratic:

@@ -16,9 +16,18 @@ Cost = Callable[[FitData, Array, Array, Mask], Quadratic]
 _CHUNK = 60_000
 # Above this many parameters, the time that Cholesky saves pays for importing it.
 _LARGE_SYSTEM = 400
-_MOST_CHANCE = 0.99
-_MOST_LOG_SCALE = 3.0
+# Bounds on a trial step, which no real minimum comes near: on the crosstalk and the dark
+# probability, and on the logarithm of a sample's factor on μ.
+_MOST_CHANCE, _MOST_LOG_SCALE = 0.99, 3.0
+# After so many steps with no new lowest cost, go back and damp more.
 _UPHILL_STEPS = 2
+# The damping is a prior on a step: 1 holds an efficiency to about the mean one, and a probability
+# to this. Each success loosens it threefold, down to the least.
+_PROBABILITY_SCALE, _LEAST_DAMPING = 0.1, 1e-3
+# With more damping than this no step is left, and the search has failed.
+_MOST_DAMPING = 1e30
+# So many times, a step is solved again with the parameters that it took below zero held there.
+_BOUND_PASSES = 3
 
 
 class Minimum(NamedTuple):
@@ -63,7 +72,7 @@ def _descend(
     """
     count = len(start)
     best = Minimum(start.copy(), pulls.copy(), np.full(count, np.inf), np.zeros(count, bool))
-    scale = np.full(start.shape, 0.1)
+    scale = np.full(start.shape, _PROBABILITY_SCALE)
     scale[:, PIXELS] = np.maximum(start[:, PIXELS].mean(axis=-1, keepdims=True), 1e-15)
     scale = scale[:, free]
     active, parameters = np.arange(count), start
@@ -74,14 +83,14 @@ def _descend(
         rows = active[better]
         best.parameters[rows], best.pulls[rows] = parameters[better], pulls[better]
         best.cost[rows] = here.cost[better]
-        damping = np.where(better, np.maximum(damping / 3, 1e-3), damping)
+        damping = np.where(better, np.maximum(damping / 3, _LEAST_DAMPING), damping)
         uphill = np.where(better, 0, uphill + 1)
 
         step = _step(here, parameters[:, free], scale[active], damping)
         promised = np.einsum("bi,bi->b", step, here.score) + here.pull_gain
         settled = (uphill == 0) & (np.abs(promised) < tolerance)
         best.converged[active[settled]] = True
-        done = settled | (damping > 1e30)
+        done = settled | (damping > _MOST_DAMPING)
         if done.all():
             break
         parameters, pulls = _moved(data, here, parameters, pulls, step, free)
@@ -107,7 +116,7 @@ def _step(here: Quadratic, values: Array, scale: Array, damping: Array) -> Array
     matrix[:, diagonal, diagonal] = curvature * (1 + 1e-13) + damping[:, None] / scale**2
     step = _solve(matrix, here.score)
     held = np.zeros(values.shape, bool)
-    for _ in range(3):
+    for _ in range(_BOUND_PASSES):
         crossing = (values + step < 0) & ~held
         if not (rows := np.flatnonzero(crossing.any(axis=-1))).size:
             break

@@ -12,6 +12,7 @@ from labctl.inference.model import Mask
 from labctl.inference.paper_method import paper_fits
 from labctl.waiting import advance, working
 
+# Numbers in the replicas that are drawn at once: some tens of megabytes.
 _BATCH = 2_000_000
 
 

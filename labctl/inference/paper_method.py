@@ -13,6 +13,7 @@ from labctl.inference.minimise import minimise
 from labctl.inference.model import CROSSTALK, DARK, PIXELS, Mask, free_parameters
 from labctl.inference.refit_model import class_slopes
 
+# The part of the pulses beyond the cut at which the method is refused, and that below rounding.
 _MOST_LOST, _NONE_LOST = 0.1, 1e-15
 # Refits × samples that feel the cut × pixels × photons²: about a minute.
 _MOST_WORK = 3e8

@@ -17,6 +17,8 @@ from labctl.inference.refit_model import class_slopes
 
 # The counts measure the square of a small gap, so 6σ in the gap is 3σ of evidence for it.
 _GAP_SIGMAS = 6.0
+# Equal pixels have no slope that tells them apart. So a group's information is taken with its
+# pixels spread by this part of their mean, which is enough to lift it clear of rounding.
 _FAN = 0.3
 # In table entries: about a second.
 _MOST_SLOPE_WORK = 50_000_000

@@ -29,11 +29,14 @@ __all__ = ["METHODS", "Fit", "fit_counts"]
 
 METHODS = ("likelihood", "paper")
 
+# An error from n refits is itself uncertain by 1/√(2n): 1.6 % and 16 %.
 _USUAL_REPLICAS, _FEWEST_REPLICAS = 2000, 20
 # Replicas times the size of the problem: about two seconds of refits.
 _REPLICA_WORK = 2_500_000
 _MOST_REPLICA_WORK = 100 * _REPLICA_WORK
+# Those that a detector file keeps: its errors are then good to 3.5 %.
 _KEPT_REPLICAS = 400
+# A judgement: with more unsettled refits than this, their spread means little.
 _MOST_UNSETTLED = 0.05
 
 

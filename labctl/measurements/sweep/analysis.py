@@ -14,7 +14,7 @@ from labctl.results import Notice, Table
 from labctl.runs.record import Record
 from labctl.runs.run import Run
 
-_SHOWN_POINTS = 40
+_SHOWN_POINTS = 40  # about a screen
 
 
 def of_run(run: Run, found: Findings) -> Fit | None:
