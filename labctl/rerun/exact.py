@@ -63,10 +63,7 @@ def _give_plans(run: Run, writer: RunWriter) -> None:
 def differences(run: Run, again: Run) -> Iterator[Difference]:
     """In the order in which the run was measured."""
     for key, record in run.records.items():
-        if not record.tape:
-            continue
-        if key not in again.records:
-            yield "counts", f"The replay did not reach {label_of(key)}."
+        if not record.tape or key not in again.records:
             continue
         for name, then in record.data.items():
             now = again.records[key].data.get(name)
@@ -76,6 +73,13 @@ def differences(run: Run, again: Run) -> Iterator[Difference]:
             workings = name.startswith(_WORKINGS) or np.shape(then) != np.shape(now)
             if (name in _ASPECT_OF or not workings) and (text := _difference(then, now)):
                 yield _ASPECT_OF.get(name, "counts"), f"In {label_of(key)}, {name}{text}."
+
+
+def unreached(run: Run, again: Run) -> Iterator[Difference]:
+    """Where one of the two has records that the other lacks."""
+    for key, record in run.records.items():
+        if record.tape and key not in again.records:
+            yield "counts", f"The replay did not reach {label_of(key)}."
     if run.status == "complete" and again.status != "complete":
         yield "counts", "Today's procedure takes records that the run does not hold."
 

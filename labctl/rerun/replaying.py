@@ -35,10 +35,7 @@ def replayed(run: Run, out: Path | None, progress: Listener | None) -> Replay:
         path = out or Path(scratch, "replay.h5")
         stops = exact.play(run, path, progress)
         result = summarise(load_run(path))
-    changed = list(exact.differences(run, result.run))
-    unreached = [difference for difference in changed if not difference[1].startswith("In ")]
-    found += [difference for difference in changed if difference not in unreached]
-    found += [*stops, *unreached]
+    found += [*exact.differences(run, result.run), *stops, *exact.unreached(run, result.run)]
     kept = run.records.get(f"sittings/{run.sittings}/fit")
     before = None if kept else summarise(run).fit
     if stored_fit := kept.data if kept else before and fit_values(before):
