@@ -118,12 +118,15 @@ def test_a_scan_whose_flag_cannot_be_read_is_not_ruled_out(bench, box):
     assert "may be in a scan" in found.hazards[0]
 
 
-def test_a_retina_is_recognised(bench, box):
+def test_a_retina_is_recognised(bench):
     class Retina(BaseHTTPRequestHandler):
         def log_message(self, *arguments):
             """Quiet."""
 
-    with ThreadingHTTPServer(("127.0.0.1", 0), Retina) as server:
+    with (
+        labctl.emulate(bench, models={"bias": "websq"}, overrides={"simulation.speed": 100}),
+        ThreadingHTTPServer(("127.0.0.1", 0), Retina) as server,
+    ):
         threading.Thread(target=server.serve_forever, args=(0.01,), daemon=True).start()
         address = f"TCPIP0::127.0.0.1::{server.server_port}::SOCKET"
         found = labctl.check(bench, overrides={"bias.address": address, "bias.timeout_s": 1})
