@@ -3,6 +3,8 @@
 import math
 from collections.abc import Sequence
 
+import numpy as np
+
 from labctl.detector import Array
 from labctl.effects.acquisition import pooled
 from labctl.effects.effect import NOTABLE, Allowance, Effect, stands_out
@@ -50,7 +52,8 @@ def estimate(sweep: SweepData) -> Constraint:
         missed = max(missed, counted + hidden)
 
     def describe(fitted: Sequence[Estimate]) -> Finding:
-        level, lost = max(zip(levels, fitted, strict=True), key=lambda pair: pair[1].value)
+        clearest = int(np.argmax([each.value / each.sigma for each in fitted]))
+        level, lost = levels[clearest], fitted[clearest]
         if stands_out(lost) and lost.value > 2 * missed:  # more than any tail accounts for
             percent = with_sigma(100 * lost.value, 100 * lost.sigma, "%")
             return Finding(f"the input for ≥{level} clicks loses {percent}", True, *lost)

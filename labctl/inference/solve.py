@@ -1,5 +1,6 @@
 """From counts and their evidence to the best fit."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
 from labctl.inference.best_fit import BestFit, Crosstalk, best_fit
@@ -8,13 +9,15 @@ from labctl.inference.data import FitData
 from labctl.inference.evidence import Evidence
 from labctl.inference.posterior import posterior
 from labctl.inference.tangent import problem_of
-from labctl.inference.tension import contradiction
+from labctl.inference.tension import Contradiction, contradiction
 
 # A convention: the evidence that a single nuisance gives when it is 4 σ off, 4² − 1 − 2 ln 4.
 _CONTRADICTED = 12.2
 # A constraint is blamed only if that removes this part of the misfit, since almost any would
-# remove a little of a gross one. Past three, the model itself is the likelier fault.
-_LEAST_EXPLAINED, _MOST_BLAMED = 0.3, 3
+# remove a little of a gross one. After three rounds, the model itself is the likelier fault.
+_LEAST_EXPLAINED, _MOST_ROUNDS = 0.3, 3
+# A convention, 3 σ: the counts do not tell two suspects apart whose evidence differs by less.
+_TOLD_APART = 9.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,30 +30,53 @@ class Solution:
 
 
 def solve(counts: Counts) -> Solution:
-    for blamed in range(_MOST_BLAMED + 1):
-        data, evidence = problem_of(counts)
-        best, crosstalk = best_fit(data, counts.dark_probability)
-        if blamed == _MOST_BLAMED or not (widened := _widened(data, evidence, best)):
+    solution = _as_given(counts, counts.evidence)
+    for _ in range(_MOST_ROUNDS):
+        if not (suspects := _suspects(solution)):
             break
-        counts = replace(counts, evidence=widened)
-    return Solution(data, evidence, best, crosstalk)
+        # Their evidence is of first order, round a fit that is wrong. So each is tried out.
+        trials = {
+            index: _as_given(counts, _widened(solution, {index: found}))
+            for index, found in suspects.items()
+        }
+        costs = {
+            index: trials[index].best.cost + found.explained - found.evidence
+            for index, found in suspects.items()
+        }
+        least = min(costs.values())
+        if solution.best.cost - least < _CONTRADICTED:
+            break
+        blamed = {i: found for i, found in suspects.items() if costs[i] < least + _TOLD_APART}
+        if len(blamed) == 1:
+            solution = trials[min(blamed)]
+        else:
+            solution = _as_given(counts, _widened(solution, blamed))
+    return solution
 
 
-def _widened(data: FitData, evidence: Evidence | None, best: BestFit) -> Evidence | None:
-    """With wider errors on the constraint that the counts contradict most; None if none is."""
-    if evidence is None or data.nuisances is None:
-        return None
+def _as_given(counts: Counts, evidence: Evidence | None) -> Solution:
+    data, evidence = problem_of(replace(counts, evidence=evidence))
+    return Solution(data, evidence, *best_fit(data, counts.dark_probability))
+
+
+def _suspects(solution: Solution) -> dict[int, Contradiction]:
+    """The constraints that the counts contradict, by their place among all."""
+    data, best = solution.data, solution.best
+    if solution.evidence is None or data.nuisances is None:
+        return {}
     covariance = posterior(data, best.parameters, best.pulls, best.free).covariance
-    pulls = best.pulls[data.mu.shape[1] :]
-    found = {
-        index: contradiction(covariance[own, own], pulls[own])
-        for index, own in enumerate(evidence.places())
-        if own.stop > own.start
-    }
-    index = max(found, key=lambda index: found[index].evidence)
-    worst, misfit = found[index], best.whole.deviance - best.whole.dof
-    if worst.evidence < _CONTRADICTED or worst.explained < _LEAST_EXPLAINED * misfit:
-        return None
-    constraints = list(evidence.constraints)
-    constraints[index] = constraints[index].wider(worst.factor)
-    return replace(evidence, constraints=tuple(constraints))
+    pulls, misfit = best.pulls[data.mu.shape[1] :], best.whole.deviance - best.whole.dof
+    suspects = {}
+    for index, own in enumerate(solution.evidence.places()):
+        found = contradiction(covariance[own, own], pulls[own])
+        if found.evidence > _CONTRADICTED and found.explained > _LEAST_EXPLAINED * misfit:
+            suspects[index] = found
+    return suspects
+
+
+def _widened(solution: Solution, blamed: Mapping[int, Contradiction]) -> Evidence:
+    assert solution.evidence
+    constraints = list(solution.evidence.constraints)
+    for index, found in blamed.items():
+        constraints[index] = constraints[index].wider(found.factor)
+    return replace(solution.evidence, constraints=tuple(constraints))

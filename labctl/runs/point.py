@@ -1,4 +1,4 @@
-"""One acquisition at one light level, and the clicks in its raw histograms."""
+"""One acquisition at one light level, and its clicks."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -72,7 +72,9 @@ class Point:
 
     @property
     def at_least(self) -> tuple[int, ...]:
-        """The count in each input's window."""
+        """The count in each input's window; as stored, for a readout that has no histograms."""
+        if "histograms" not in self.data:
+            return tuple(self.data["at_least"].tolist())
         return tuple(window_count(*window) for window in self._windows())
 
     @property
