@@ -44,7 +44,7 @@ class Signals:
 
     def receive(self, number: int, frame: FrameType | None = None) -> None:
         self._asked = self._asked or number
-        if time.monotonic() >= self._quiet_until_s and not (self.hold or _leaving_a_block(frame)):
+        if time.monotonic() >= self._quiet_until_s and not (self.hold or _at_a_blocks_edge(frame)):
             self._raise(self._asked)
 
     def obey(self) -> None:
@@ -81,11 +81,11 @@ class Signals:
         return error is not None
 
 
-def _leaving_a_block(frame: FrameType | None) -> bool:
-    """An exception there would skip the second half of a context manager, its clean-up."""
-    if frame is None:
+def _at_a_blocks_edge(frame: FrameType | None) -> bool:
+    """An exception there would leave a context manager half done, without its clean-up."""
+    if frame is None or frame.f_globals.get("__name__") != "contextlib":
         return False
-    return frame.f_code.co_name == "__exit__" and frame.f_globals.get("__name__") == "contextlib"
+    return frame.f_code.co_name in ("__enter__", "__exit__")
 
 
 def _in_main_thread() -> bool:

@@ -107,7 +107,8 @@ def test_a_signal_just_as_the_block_ends_does_not_skip_its_clean_up():
             sys.setprofile(None)
             signal.getsignal(signal.SIGINT)(signal.SIGINT, frame)
 
-    with pytest.raises(Interrupted), labctl.open_bench() as bench:  # noqa: PT012
+    block = labctl.open_bench()  # kept, as by a notebook's traceback: collecting it would clean up
+    with pytest.raises(Interrupted), block as bench:  # noqa: PT012
         bench.illuminate(0.1)
         sys.setprofile(at_the_exit)
     assert not any(bench._bench.guard.hazards().values())
