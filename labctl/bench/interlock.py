@@ -100,14 +100,14 @@ class Interlock:
         self._due_s = self._clock.now_s() + _READ_EVERY_S
         self._latch(self._read())
         self._raise_trip()
-        if not self._armed:
-            with signals_held():
-                self._armed = True
-                if isinstance(self._clock, RealClock):
-                    self._thread = threading.Thread(
-                        target=self._watch, name="labctl interlock", daemon=True
-                    )
-                    self._thread.start()
+        watching = self._armed and self._thread is not None and self._thread.is_alive()
+        with signals_held():
+            self._armed = True
+            if isinstance(self._clock, RealClock) and not watching:
+                self._thread = threading.Thread(
+                    target=self._watch, name="labctl interlock", daemon=True
+                )
+                self._thread.start()
 
     def disarm(self) -> None:
         """Once the bias is at zero."""
@@ -116,7 +116,7 @@ class Interlock:
     def close(self) -> None:
         """Disarm, and let the thread finish its reading before the links are closed."""
         self.disarm()
-        if self._thread:
+        if self._thread and self._thread.is_alive():
             self._thread.join(_LAST_READING_S)
 
     def _call(
@@ -185,7 +185,7 @@ class Interlock:
                     return self._judge(self._thermometer.read_temperature_k())
                 except TransientError:  # one glitch is not worth a long point
                     return self._judge(self._thermometer.read_temperature_k())
-        except Exception as error:
+        except (Exception, SystemExit) as error:  # a maker's library must not end the thread
             text = str(error) or repr(error)
             unknown = UnknownTemperatureError(f"The stage's temperature is unknown. {text}")
             unknown.__cause__ = error
