@@ -31,14 +31,8 @@ def estimate(sweep: SweepData) -> Constraint | None:
         return None
     classes, checks = len(sorting.confusion), len(sweep.samples) - len(sweep.points)
     nuisances = overlap_nuisances(sorting.samples, sorting.at_least, sorting.roots, checks)
-
-    # The model adds a background click to the photons of its pulse, and an edge does not.
-    background = [point.background[0] * point.tags.window_bins for point in sweep.points]
-    ideal = ideal_passing(padded_levels([range(1, classes + 1)]), classes + 1)
-    just_above = np.diff(ideal, axis=1, prepend=0)
-    just_above[..., 0] = 0  # alone it is a click like any other
-    lowered = -np.pad(background, (0, checks))[:, None, None] * just_above
-    nuisances.append(Nuisance(1.0, _BACKGROUND.value, passing=lowered))
+    if sweep.has_delays:
+        nuisances.append(_background(sweep, classes, checks))
 
     misread = float(1 - np.diag(sorting.confusion).min())
     text = f"{classes} classes; up to {100 * misread:.2g} % of one falls in another"
@@ -46,6 +40,16 @@ def estimate(sweep: SweepData) -> Constraint | None:
         text += "; poor fit"
     finding = Finding(text, sizes={"most_misread": misread})
     return Constraint(known(finding), tuple(nuisances))
+
+
+def _background(sweep: SweepData, classes: int, checks: int) -> Nuisance:
+    """The model adds a background click to the photons of its pulse, and an edge does not."""
+    background = [point.background[0] * point.tags.window_bins for point in sweep.points]
+    ideal = ideal_passing(padded_levels([range(1, classes + 1)]), classes + 1)
+    just_above = np.diff(ideal, axis=1, prepend=0)
+    just_above[..., 0] = 0  # alone it is a click like any other
+    lowered = -np.pad(background, (0, checks))[:, None, None] * just_above
+    return Nuisance(1.0, _BACKGROUND.value, passing=lowered)
 
 
 EFFECT = Effect(

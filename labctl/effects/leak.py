@@ -39,8 +39,10 @@ def leaked(sweep: SweepData) -> tuple[Estimate, str]:
     least_mu = min(point.mu for point in sweep.points)
     allowed_mu = min(_UNCHECKED.value * _full_mu(sweep), _MOST_UNCHECKED.value * least_mu)
     allowed = Estimate(0.0, allowed_mu * sweep.efficiency)
-    if (check := sweep.checks.get("leak")) is None or check.delays is None:
+    if (check := sweep.checks.get("leak")) is None:
         return allowed, "its check was not made"
+    if check.delays is None:
+        return allowed, "this readout does not time its clicks"
     if check.mu >= allowed_mu:
         return allowed, "the darkest setting passes too much light"
     width = check.tags.window_bins

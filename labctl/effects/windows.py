@@ -57,12 +57,14 @@ def estimate(sweep: SweepData) -> Constraint:
         if stands_out(lost) and lost.value > 2 * missed:  # more than any tail accounts for
             percent = with_sigma(100 * lost.value, 100 * lost.sigma, "%")
             return Finding(f"the input for ≥{level} clicks loses {percent}", True, *lost)
+        if not sweep.has_delays:
+            return Finding("not measured: this readout does not time its clicks")
         text = "hold their peaks"
         if missed > _LEAST_SHOWN:
             text = f"up to {100 * missed:.2g} % of a peak lies outside"
         return Finding(text, missed > NOTABLE, missed, max(each.sigma for each in fitted))
 
-    return Constraint(describe, tuple(nuisances))
+    return Constraint(describe, tuple(nuisances), measured=sweep.has_delays)
 
 
 def _tails(sweep: SweepData, level: int, before: int, after: int) -> tuple[Array, Array]:
