@@ -93,9 +93,8 @@ def estimate(sweep: SweepData) -> Constraint:
             return Finding(f"{with_sigma(*dead, 'ns')} at {rate}", True, *dead)
         if seen is None and dead.sigma > dead_sigma_ns / 2:
             return Finding(f"not measured: {rate} are too few to show it")
-        return Finding(
-            f"under {max(dead.value, 0) + 2 * dead.sigma:.0f} ns at {rate}", False, *dead
-        )
+        most_ns = math.ceil(max(dead.value, 0) + 2 * dead.sigma)
+        return Finding(f"under {most_ns} ns at {rate}", False, *dead)
 
     return Constraint(describe, nuisances, measured=seen is not None or not matters)
 
