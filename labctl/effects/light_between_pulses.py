@@ -56,7 +56,7 @@ def estimate(sweep: SweepData) -> Constraint:
     part = between.light / (1 + between.light)
     sigma = math.hypot(between.light_sigma, _OTHER_EFFICIENCY.value * between.light)
     sigma /= 1 + between.light
-    present = between.light > max(NOTABLE, FAULT_SIGMAS * between.light_sigma)
+    present = between.light > NOTABLE and between.size > FAULT_SIGMAS * between.noise
     text = with_sigma(100 * part, 100 * sigma, "% of the power")
     if not present and sigma < NOTABLE:
         text = f"under {100 * NOTABLE:g} %"

@@ -38,6 +38,17 @@ class Strays(NamedTuple):
     light: float
     """Of those that are expected to be light."""
     light_sigma: float
+    noise: float
+    """The error of `size`. `light_sigma` has the doubt about the cause too."""
+
+
+class _Mixture(NamedTuple):
+    """The best fit of some laws of growth."""
+
+    misfit: float
+    """χ²"""
+    size: float
+    noise: float
 
 
 def single_click_points(sweep: SweepData) -> list[Acquisition]:
@@ -59,37 +70,37 @@ def explain(sweep: SweepData, clicks: Array, sigma: Array, favour: float) -> Str
     # taken to, if some point is 4 σ above twice what the faintest allows at 2 σ.
     most_at_first = at_first + 2 * sigma[faintest] / exposure[faintest]
     if ((clicks - 4 * sigma) / exposure).max() > 2 * most_at_first:
-        return Strays("ringing", float(clicks.max()), 0.0, 0.0)
+        return Strays("ringing", float(clicks.max()), 0.0, 0.0, 0.0)
 
-    def fitted(*laws: Array) -> tuple[float, float]:
-        """The χ² and the size of the best mixture. Each law begins as the exposure does."""
+    def fitted(*laws: Array) -> _Mixture:
+        """Each law begins as the exposure does, so the weights add up to the size."""
         matrix = np.transpose(laws)
         weights = best_weights(matrix, clicks, sigma)
-        return float(np.sum(((clicks - matrix @ weights) / sigma) ** 2)), float(weights.sum())
+        misfit = np.sum(((clicks - matrix @ weights) / sigma) ** 2)
+        used = matrix[:, weights > 0] if weights.any() else matrix[:, :1]
+        size_by_point = np.linalg.pinv(used / sigma[:, None]).sum(axis=0)
+        return _Mixture(float(misfit), float(weights.sum()), float(np.linalg.norm(size_by_point)))
 
     points = single_click_points(sweep)
     rows = [sweep.fitted.index(each) for each in points]
     any_click = np.array([each.chances[0] for each in points])
     mean_clicks, idle = sweep.rough.mean_clicks[rows], sweep.rough.idle_share[rows]
     # Late light finds all pixels recovered, only the idle ones, or an input that is still dead.
-    light_misfit, light_size = min(
-        fitted(exposure, exposure * idle), fitted(exposure * np.exp(-exposure))
-    )
+    light = min(fitted(exposure, exposure * idle), fitted(exposure * np.exp(-exposure)))
     # An afterpulse follows a pulse, or each of its clicks. Where the clicks do not saturate, as
     # with no pixels, that is the law of light too, and only `favour` tells them apart.
-    echo_misfit, echo_size = fitted(any_click, mean_clicks)
+    echo = fitted(any_click, mean_clicks)
 
     # The odds for light are exp(lead / 4): half of the likelihood's, as the laws are rough.
-    misfit = max(min(light_misfit, echo_misfit) / len(clicks), 1)
-    lead = (echo_misfit - light_misfit) / misfit + favour
+    misfit = max(min(light.misfit, echo.misfit) / len(clicks), 1)
+    lead = (echo.misfit - light.misfit) / misfit + favour
     chance = 0.5 + 0.5 * math.tanh(lead / 8)
+    _, size, noise = light if chance > 0.5 else echo
     if misfit > _SEVERAL_CAUSES:
         size, chance = at_first, min(max(chance, 0.5), _SURE)
-    else:
-        size = light_size if chance > 0.5 else echo_size
-    noise = float(np.sum((exposure / sigma) ** 2)) ** -0.5
+        noise = sigma[faintest] / exposure[faintest]
     light_sigma = math.hypot(chance * noise, size * math.sqrt(chance * (1 - chance)))
-    return Strays(_cause(chance), size, chance * size, light_sigma)
+    return Strays(_cause(chance), size, chance * size, light_sigma, noise)
 
 
 def _cause(chance_of_light: float) -> Cause:
