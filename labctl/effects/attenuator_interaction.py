@@ -32,7 +32,8 @@ EFFECT = Effect(
     "either moves in. So their losses do not add.",
     estimator="At each start or resume, each pair is read at 13 to 18 dB each, together and alone "
     "(`checks.attenuators`). Every μ is corrected as it is measured. The error is the readings' "
-    "noise, that of the meter's range steps, and the 6 to 13 % of the correction that may not have faded at that loss.",
+    "noise, that of the meter's range steps, and the 6 to 13 % of the correction that may not "
+    "have faded at that loss.",
     value="What was added to ln μ.",
     allowances=(_UNCHECKED,),
     estimate=estimate,
