@@ -1,6 +1,7 @@
 """Light that reaches the detector without passing the attenuators."""
 
 import math
+from statistics import fmean
 
 from labctl.effects.effect import NOTABLE, Allowance, Effect, known, not_measured
 from labctl.effects.sweep_data import SweepData
@@ -60,7 +61,10 @@ def estimate(sweep: SweepData) -> Constraint:
     nuisance = Nuisance(*exposure, leaked=1.0)
     if why_not:
         return not_measured(why_not, nuisance)
-    mu, mu_sigma = (figure / sweep.efficiency for figure in exposure)
+    # A leak that outshines the sweep is in the first figure for the efficiency too.
+    mean_mu = fmean(each.mu for each in sweep.fitted)
+    efficiency = max(sweep.efficiency - exposure.value / mean_mu, exposure.sigma / mean_mu)
+    mu, mu_sigma = (figure / min(efficiency, 1) for figure in exposure)
     least_mu = min(point.mu for point in sweep.points)
     present = mu > max(_LEAK_SIGMAS * mu_sigma, NOTABLE * least_mu)
     if present:

@@ -30,7 +30,8 @@ def overlap_nuisances(
     _, sizes, causes = np.linalg.svd((roots / counting).reshape(-1, roots.shape[-1]), False)
     relative = np.moveaxis(roots / at_least @ causes[sizes > _LEAST_SIGMAS].T, -1, 0)
     relative = np.pad(relative, ((0, 0), (0, later_samples), (0, 0)))
-    levels = list(max((sample.levels[1:] for sample in samples), key=len))
+    fullest = max(samples, key=lambda sample: len(sample.levels))
+    levels = list(fullest.levels[1:])
     levels += range(levels[-1] + 1, levels[-1] + 1 + count - len(levels))
     ideal = ideal_passing(padded_levels([levels]), levels[-1])
     return [Nuisance(0.0, 1.0, passing=change[:, None] * ideal) for change in relative]

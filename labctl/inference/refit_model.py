@@ -1,7 +1,7 @@
 """The forward model in the form that thousands of refits can afford.
 
-It is exact in the detector's parameters and in each sample's μ, and linear in the nuisances.
-`tangent` makes it touch `model.predict` at the best values. With no nuisances the two are the same.
+It follows Poisson light exactly, and is linear in the nuisances. `tangent` makes it touch
+`model.predict` at the best values. With no nuisances the two are the same.
 """
 
 import numpy as np

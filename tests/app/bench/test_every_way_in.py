@@ -7,10 +7,10 @@ from contextlib import suppress
 import pytest
 
 import labctl
-from labctl.api.by_hand import OpenBench
 from labctl.bench import connect
 from labctl.campaign import steps
 from labctl.cli.main import app, main
+from labctl.session.by_hand import OpenBench
 from labctl_drivers.errors import TransientError
 from labctl_drivers.twins.cryostat import Cryostat
 from tests.app.helpers import NO_CHECKS, SHORT, Spy, sets, signal_in_a_destructor, stop_at

@@ -4,7 +4,7 @@ import pytest
 
 from labctl.api.checks import check
 from labctl.api.emulation import emulate
-from labctl.api.light_check import walk
+from labctl.campaign.light_check import walk
 from labctl_drivers.twins.instruments import TimeTagger
 from tests.app.helpers import Lab
 
