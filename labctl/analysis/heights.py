@@ -9,6 +9,12 @@ import numpy as np
 from labctl.analysis.spectrum import Peaks
 from labctl.detector import Array
 
+# Derived: pixels of unequal gain widen the second peak by √2 at most, and later ones by less. One
+# peak that stands for two, 4 σ apart, is 2.2 times as wide as either.
+_MOST_WIDENING = 2.0
+# A judgement: steps shrink as an amplifier saturates, and a peak that is lost doubles one.
+_MOST_STEP_GROWTH = 1.8
+
 
 @dataclass(frozen=True, eq=False)
 class Staircase:
@@ -68,6 +74,21 @@ class Heights:
         """Of each peak from the one below."""
         widths_v = self.peaks.widths[:-1]
         return np.asarray(2 * self.steps_v / (widths_v + np.append(widths_v[0], widths_v[:-1])))
+
+    @property
+    def believable(self) -> int:
+        """How many peaks, from the first up, are each much like the one below."""
+        widths_v, steps_v = self.peaks.widths[:-1], self.steps_v
+        too_wide = widths_v[1:] > _MOST_WIDENING * widths_v[:-1]
+        out_of_step = (steps_v[1:] <= 0) | (steps_v[1:] > _MOST_STEP_GROWTH * steps_v[:-1])
+        unlike = np.flatnonzero(too_wide | out_of_step)
+        return int(unlike[0]) + 1 if unlike.size else self.seen
+
+    def lowest(self, count: int) -> "Heights":
+        """So many peaks. The one that stands for all the others lies a step above them."""
+        heights = self.with_peaks([*range(count), count - 1])
+        heights.parameters[count] += self.steps_v[count - 1]
+        return heights
 
     def with_peaks(self, which: Sequence[int]) -> "Heights":
         own, shared = np.split(self.parameters, [3 * self.seen + 3])

@@ -10,7 +10,7 @@ from labctl.bench.settings import UNCHECKED, Settings
 from labctl.campaign.settings import Overrides, build_settings, parse_overrides
 from labctl.errors import InputError
 from labctl.readouts.kinds import readout_of
-from labctl.readouts.thresholds.staircases import heights_of
+from labctl.readouts.thresholds.stored_scan import heights_of
 from labctl.rerun.twin_faults import measured_faults
 from labctl.rerun.twin_settings import heights_between, on_twins
 from labctl.runs.run import Run

@@ -10,7 +10,7 @@ from labctl.analysis.fitting.health import corrected, size
 from labctl.effects.acquisition import pooled
 from labctl.effects.effect import FAULT_SIGMAS
 from labctl.readouts.thresholds.analysis import classify
-from labctl.readouts.thresholds.staircases import heights_of
+from labctl.readouts.thresholds.stored_scan import heights_of
 from labctl.runs.run import Run
 from labctl_drivers.twins.optics import insertion_loss_db
 

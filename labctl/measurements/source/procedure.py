@@ -11,7 +11,7 @@ from labctl.bench.settings import Settings
 from labctl.errors import InputError, MeasurementError
 from labctl.measurements.source.analysis import load_detector
 from labctl.measurements.source.settings import Source
-from labctl.readouts.thresholds.staircases import heights_of
+from labctl.readouts.thresholds.stored_scan import heights_of
 from labctl.runs.run import load_run
 from labctl.session import acquire
 from labctl.session.readout import Pass
@@ -85,7 +85,11 @@ def _sunk_v(session: Session) -> float:
     if not any(volts for _, volts in session.readout.sinking):
         return 0.0
     heights, sunk_v = heights_of(load_run(session.earlier.path).records["thresholds/scan"]), 0.0
-    assert heights
+    if heights is None:
+        raise MeasurementError(
+            "The baseline sinks with the click rate, and the scan's spectrum is not believable "
+            "enough to follow it. Start a new run with a lower thresholds.count."
+        )
     pulses = _BASELINE_LOOK_S * session.settings.optics.rate_hz
     for _ in range(_BASELINE_LOOKS):  # thresholds that are too high miss some of the clicks
         counts: list[int] = []

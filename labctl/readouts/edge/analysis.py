@@ -44,7 +44,7 @@ def sorted_by_delay(sweep: SweepData, run: Run) -> SweepData:
         classes = classes_of_run(run)
     except InputError as error:
         text = f"The delays give no classes, so only the empty pulses are fitted. {error}"
-        return replace(sweep, warnings=(Notice("no_classes", text),))
+        return replace(sweep, warnings=(*sweep.warnings, Notice("no_classes", text)))
     assert classes
     counted = [_at_least(point, classes) for point in sweep.points]
     sorting = Sorting(
@@ -55,7 +55,8 @@ def sorted_by_delay(sweep: SweepData, run: Run) -> SweepData:
         poor_fit=classes.tally.goodness.rejected,
     )
     confusion = _confusion(classes, sweep.confusion)
-    return replace(sweep, sorting=sorting, confusion=confusion, warnings=classes.warnings)
+    warnings = (*sweep.warnings, *classes.warnings)
+    return replace(sweep, sorting=sorting, confusion=confusion, warnings=warnings)
 
 
 def twin_keys(run: Run) -> dict[str, Any]:

@@ -11,7 +11,7 @@ from labctl.effects import pulse_heights
 from labctl.effects.acquisition import Acquisition, Delays, pooled
 from labctl.effects.sweep_data import SweepData
 from labctl.inference.evidence import Estimate
-from labctl.readouts.thresholds.staircases import heights_of
+from labctl.readouts.thresholds.stored_scan import heights_of, spectrum_warnings
 from labctl.runs.point import Point
 from labctl.runs.record import Record
 from labctl.runs.run import Run
@@ -58,6 +58,7 @@ def _with_set_up(run: Run, points: Sequence[Acquisition]) -> SweepData:
         pixels=None if detector.get("model") == "loss" else detector["pixels"],
         dark_cps=dark_cps,
         heights=heights_of(run.records.get("thresholds/scan")),
+        warnings=tuple(spectrum_warnings(run.records.get("thresholds/scan"))),
     )
 
 

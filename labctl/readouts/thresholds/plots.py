@@ -15,7 +15,7 @@ from labctl.detector import Array
 from labctl.figures.drawing import GREY, PALETTE, colour
 from labctl.figures.legends import click_legend
 from labctl.figures.section import Plot
-from labctl.readouts.thresholds.staircases import heights_of, staircases
+from labctl.readouts.thresholds.stored_scan import heights_of, staircases
 from labctl.runs.record import Record
 
 _MOST_BINS = 2000

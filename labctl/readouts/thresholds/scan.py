@@ -181,10 +181,11 @@ def scan(session: Session) -> dict[str, Any]:
     if not 0.4 < exposure * mu < 1.2:
         mu = float(f"{min(0.8 / exposure, most_mu / 2):.2g}")
     work.stairs.append(work.climb(mu, top_v))
-    heights = staircases.first_guess(work.stairs[0])
     most = min((pixels or wanted + 1) + 1, wanted + 2)
-    heights, slack = staircases.with_light(heights, work.stairs, most)
-    while mu < most_mu and (len(work.stairs) < 3 or _chance(heights, work, wanted) < _WELL_SEEN):
+    spectrum = staircases.spectrum_of(work.stairs, most, None)
+    while mu < most_mu and (
+        len(work.stairs) < 3 or _chance(spectrum.heights, work, wanted) < _WELL_SEEN
+    ):
         mu = min(float(f"{_BRIGHTER * mu:.2g}"), most_mu)
         try:
             work.stairs.append(work.climb(mu, work.stairs[-1].level_v[-1]))
@@ -193,8 +194,15 @@ def scan(session: Session) -> dict[str, Any]:
             session.bench.guard.block()
             most_mu = work.stairs[-1].mu
             break
-        heights, slack = staircases.with_light(heights, work.stairs, most)
+        spectrum = staircases.spectrum_of(work.stairs, most, spectrum)
+        if spectrum.lights < len(work.stairs):
+            work.stairs.pop()
+            most_mu = work.stairs[-1].mu
+            break
 
+    heights, slack = spectrum.heights, spectrum.slack
+    if spectrum.top_left_out:
+        wanted = min(wanted, heights.seen)
     count, fault = _usable(heights, work, pixels, wanted, slack)
     if fault or settings.optics.rate_hz > _FAST_HZ:
         faint = work.climb(work.stairs[0].mu / 10, work.stairs[0].level_v[-1])

@@ -3,15 +3,16 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
 from labctl.analysis.heights import Heights, Staircase
 from labctl.analysis.spectrum import fit_spectrum
 from labctl.detector import Array
-from labctl.runs.record import Record
 
 _ENOUGH_COUNTS = 60
+_FEWEST_KEPT = 3
 _UNSTEADY = 1e-3
 _STRAY_BLINDS_S = 1e-8
 
@@ -27,25 +28,14 @@ class Valley:
     sigma: float
 
 
-def heights_of(scan: Record | None) -> Heights | None:
-    """As a run's scan fitted them."""
-    if scan is None or "fitted_parameters" not in scan.data:
-        return None
-    return Heights(scan["fitted_parameters"], len(scan["counts"]), scan["fitted_root"])
-
-
-def staircases(scan: Record) -> list[Staircase]:
-    """In the order in which they were taken."""
-    mus = scan.data.get("light_mu", np.full(len(scan["level_v"]), scan.data.get("mu", 0.0)))
-    strays = scan.data.get("strays", 0 * mus)
-    chance = (scan["counts"] - scan.data.get("background", 0)) / scan["pulses"]
-    return [
-        Staircase(
-            mu, scan["level_v"][cells], chance[:, cells], scan["pulses"][cells][0], strays[cells][0]
-        )
-        for mu in dict.fromkeys(mus.tolist())
-        if (cells := mus == mu).any()
-    ]
+class Spectrum(NamedTuple):
+    heights: Heights
+    slack: float
+    """The part of their width by which the risers miss the fit."""
+    lights: int
+    """How many of the staircases it rests on."""
+    top_left_out: bool = False
+    """Whether there are higher pulses, whose peaks were not believable."""
 
 
 def first_guess(stair: Staircase) -> Heights:
@@ -59,12 +49,32 @@ def first_guess(stair: Staircase) -> Heights:
     return Heights(np.array(values), len(areas), np.zeros((len(values), 0)))
 
 
+def spectrum_of(stairs: Sequence[Staircase], most: int, before: Spectrum | None) -> Spectrum:
+    """Of up to `most` peaks. `before` is that of all the staircases but the last.
+
+    Peaks that are not believable would pull the others with them, so they are left out, and so
+    is a brighter light that brings them.
+    """
+    start = before.heights if before else first_guess(stairs[0])
+    heights, slack = with_light(start, stairs, most)
+    if heights.believable == heights.seen:
+        return Spectrum(heights, slack, len(stairs))
+    if before and start.believable == start.seen:
+        return before._replace(top_left_out=True)
+    if heights.believable < _FEWEST_KEPT:
+        return Spectrum(heights, slack, len(stairs))
+    heights, slack, _ = fit_heights(heights.lowest(heights.believable), stairs, rough=True)
+    return Spectrum(heights, slack, len(stairs), top_left_out=True)
+
+
 def with_light(heights: Heights, stairs: Sequence[Staircase], most: int) -> tuple[Heights, float]:
     """Take in the last staircase, and with it up to `most` peaks. Also gives the fit's slack."""
     stair = stairs[-1]
     if len(stairs) == 2:
         heights = fit_heights(_with_sinking(heights, *stairs), stairs, rough=True)[0]
-    sinking_v = heights.sinking_v(heights.mean_v(stair))
+    elif len(stairs) > 2:
+        heights = _lined_up(heights, *stairs[-2:])
+    sinking_v = heights.sinking_v(_whole_mean_v(heights, stair))
     while heights.seen < most:
         peaks, last = heights.peaks, heights.seen - 1
         gap_v = max(0.45 * heights.steps_v[-1], 2 * peaks.widths[last])
@@ -80,7 +90,11 @@ def with_light(heights: Heights, stairs: Sequence[Staircase], most: int) -> tupl
         beyond = rest.chance[0, 0] - tail[higher][0] / 2
         if beyond * stair.pulses < _ENOUGH_COUNTS or beyond < 2e-3 * own:
             break
-        centre_v = rest.height_v(0.62 * rest.chance[0, 0]) + sinking_v
+        # In bright light the next peak is a small part of all that lies above. But it holds at
+        # least half as much as that or as the last peak, whichever is less.
+        last_peak = max(below - stair.at(peaks.centres[last] - sinking_v + gap_v), 0.05 * beyond)
+        into_next = 0.38 * min(rest.chance[0, 0], last_peak)
+        centre_v = rest.height_v(rest.chance[0, 0] - into_next) + sinking_v
         heights = heights.with_peaks([*range(last + 1), last, last])
         heights.parameters[last + 1 : last + 3] = centre_v, 2 * centre_v - peaks.centres[last]
     heights, slack, weights = fit_heights(heights, stairs, rough=True)
@@ -166,6 +180,40 @@ def fit_heights(
             break
         slack = max(slack, 0.01) * math.sqrt(misfit)
     return Heights(values, inputs, fit.root * math.sqrt(max(fit.misfit, 1))), slack, fit.weights
+
+
+def _whole_mean_v(heights: Heights, stair: Staircase) -> float:
+    """The mean height for each pulse, with the pulses above the peaks that are known so far."""
+    known_v = mean_v = heights.mean_v(stair)
+    for _ in range(5):
+        above = stair.level_v > heights.peaks.centres[-2] - heights.sinking_v(mean_v)
+        mean_v = known_v + float(np.trapezoid(stair.chance[0, above], stair.level_v[above]))
+    return mean_v
+
+
+def _lined_up(heights: Heights, dim: Staircase, bright: Staircase) -> Heights:
+    """With the baseline at which a new light's risers meet the known peaks, if they miss them.
+
+    The baseline's bend can be far off in light three times as bright as any that it was fitted to.
+    """
+    means_v = np.array([heights.mean_v(dim), _whole_mean_v(heights, bright)])
+    dim_v, expected_v = heights.sinking_v(means_v)
+    centres_v = heights.peaks.centres[:-1]
+    width_v = max(np.median(heights.peaks.widths), np.diff(bright.level_v).min())
+
+    def on_the_peaks(sinking_v: float) -> float:
+        at_v = centres_v - sinking_v
+        return float(np.sum(bright.at(at_v - width_v / 2) - bright.at(at_v + width_v / 2)))
+
+    in_proportion_v = dim_v * means_v[1] / means_v[0]
+    tried_v = in_proportion_v + heights.steps_v.min() * np.linspace(-0.4, 0.4, 33)
+    found_v = max(tried_v, key=on_the_peaks)
+    if on_the_peaks(found_v) <= 1.5 * on_the_peaks(expected_v):
+        return heights
+    parameters = heights.parameters.copy()
+    bend, linear = np.polyfit(means_v, [dim_v, found_v] / means_v, 1)
+    parameters[-2:] = linear, bend
+    return replace(heights, parameters=parameters)
 
 
 def _with_sinking(heights: Heights, dim: Staircase, bright: Staircase) -> Heights:
