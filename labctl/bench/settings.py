@@ -34,7 +34,10 @@ class Checks(Section):
     max_mu: Positive | None = None
 
 
-UNCHECKED = {"checks": {"meter": False, "attenuators": False, "sweep": False}}
+UNCHECKED = {
+    "checks": {"meter": False, "attenuators": False, "sweep": False},
+    "passes": {"skip_idle": False},
+}
 """What a run that stored no such section was measured with."""
 
 

@@ -134,7 +134,8 @@ def _mean_heights_v(acquisitions: Sequence[Acquisition], steps_v: Array) -> Arra
             chances[1] += each.background[0] * each.tags.histograms.shape[1]
         lights.setdefault(each.mu_target, {}).update(chances)
     means_v = {
-        mu: sum(steps_v[level - 1] * chance for level, chance in chances.items())
+        # A pass below the highest is skipped only if every pulse passes its levels.
+        mu: sum(steps_v[level] * chances.get(level + 1, 1.0) for level in range(max(chances)))
         for mu, chances in lights.items()
     }
     return np.array([means_v[each.mu_target] for each in acquisitions])

@@ -35,6 +35,10 @@ class Discriminators:
     """The most light that the detector and the tagger are known to take."""
     sinking: tuple[tuple[float, float], ...] = ()
     """At some μ, how many volts an AC-coupled baseline lies below zero."""
+    efficiency: float = 1.0
+    """A rough figure, for forecasts."""
+    always_passed: tuple[tuple[float, int], ...] = ()
+    """At some μ, the highest level that every pulse passed."""
 
     def thresholds_v(self, reading: Pass, mu: float | None) -> tuple[float, ...]:
         """Those of faint light, moved down with the baseline."""

@@ -6,7 +6,7 @@ from labctl.measurements.sweep import analysis, procedure, settings
 MEASUREMENT = Measurement(
     "sweep",
     procedure.run,
-    {"sweep": settings.Sweep},
+    {"sweep": settings.Sweep, "passes": settings.Passes},
     analysis.of_run,
     drawn_by(__name__),
     plan_s=procedure.plan_s,

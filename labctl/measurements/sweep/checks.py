@@ -1,11 +1,13 @@
 """The short acquisitions with which a sweep checks its bench. They are stored under `checks/`."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
+from itertools import product
 from typing import Any
 
 from labctl.analysis.budget import Term
+from labctl.measurements.sweep import passes
 from labctl.readouts.readout import Acquire
 from labctl.runs.point import Point
 from labctl.session.light import Setting
@@ -32,37 +34,51 @@ def plan_s(sweep_s: float) -> list[float]:
 
 def run(session: Session, acquire: Acquire, points: Sequence[Point], most_mu: float) -> None:
     """Only the splits need the meter, and they are left out if that needs a person."""
-    settings, light, passes = session.settings, session.light, session.readout.passes
+    settings, light, readings = session.settings, session.light, session.readout.passes
     firsts = [point for point in points if point.levels[1] == 1]
     sweep_s = sum(point.data["duration_s"] for point in firsts)
     manual_bias = session.bench.identities["bias"].manual
     if manual_bias and not any(spec.has_shutter for spec in session.bench.guard.specs):
         return  # every move of a filter would take the bias down
 
-    jobs: list[tuple[str, Callable[[], Setting], Pass]] = []
+    splits = []
     usual_mu = min((p.data["mu_target"] for p in firsts), key=lambda mu: abs(math.log(mu)))
     if not (manual_bias or settings.optics.layout == "manual"):
-        jobs += [
-            (f"split{n}", split, passes[0]) for n, split in enumerate(_splits(session, usual_mu), 1)
-        ]
+        splits = _splits(session, usual_mu)
     most_mu = min(most_mu, settings.checks.max_mu or math.inf, session.readout.most_mu)
-    for number, mu in enumerate(_bright_mus(firsts, passes, min(most_mu, light.most_mu())), 1):
-        for turn, reading in enumerate(passes, 1):
-            jobs.append((f"bright{number}_{turn}", partial(light.near, mu), reading))
-    darkest_db = session.bench.guard.darkest
-    jobs.append(("leak", lambda: Setting(0.0, darkest_db, darkest_db, ()), passes[0]))
-    jobs.append(("again", partial(_as_before, firsts[0]), passes[0]))
+    bright_mus = _bright_mus(firsts, readings, min(most_mu, light.most_mu()))
 
-    durations_s = [duration_s(name.rstrip("0123456789_"), sweep_s) for name, *_ in jobs]
-    session.forecast.replan(durations_s)
-    too_bright = False
-    for number, (name, setting, reading) in enumerate(jobs):
-        if not (too_bright and name.startswith("bright")):
-            measure = partial(
-                _measure, session, acquire, name, setting, reading, durations_s[number], []
+    split_s, bright_s, leak_s, again_s = (
+        duration_s(kind, sweep_s) for kind in ("split", "bright", "leak", "again")
+    )
+    bright_passes = sum(len(passes.expected(session, mu, bright_s)) for mu in bright_mus)
+    session.forecast.replan(
+        [split_s] * len(splits) + [bright_s] * bright_passes + [leak_s, again_s]
+    )
+    last = len(splits) + len(bright_mus) * len(readings) + 2
+
+    def take(
+        number: int, name: str, setting: Callable[[], Setting], reading: Pass, seconds: float
+    ) -> Mapping[str, Any]:
+        measure = partial(_measure, session, acquire, name, setting, reading, seconds, [])
+        return session.take(f"checks/{name}", measure, label=f"check {number}/{last}").data
+
+    for number, split in enumerate(splits, 1):
+        take(number, f"split{number}", split, readings[0], split_s)
+
+    below = None
+    jobs = product(enumerate(bright_mus, 1), enumerate(readings, 1))
+    for number, ((which, mu), (turn, reading)) in enumerate(jobs, len(splits) + 1):
+        if turn == 1 or passes.worth_taking(session, reading, mu, below):
+            below = take(
+                number, f"bright{which}_{turn}", partial(light.near, mu), reading, bright_s
             )
-            label = f"check {number + 1}/{len(jobs)}"
-            too_bright |= "cut_short" in session.take(f"checks/{name}", measure, label=label).data
+            if "cut_short" in below:  # the detector or the tagger can take no more
+                break
+
+    darkest_db = session.bench.guard.darkest
+    take(last - 1, "leak", lambda: Setting(0.0, darkest_db, darkest_db, ()), readings[0], leak_s)
+    take(last, "again", partial(_as_before, firsts[0]), readings[0], again_s)
 
 
 def _measure(
@@ -88,7 +104,7 @@ def _measure(
     return {}
 
 
-def _bright_mus(points: Sequence[Point], passes: Sequence[Pass], most_mu: float) -> list[float]:
+def _bright_mus(points: Sequence[Point], readings: Sequence[Pass], most_mu: float) -> list[float]:
     point = min(points, key=lambda point: abs(point.clicks[0] / point.pulses - 0.5))
     if not (point.mu and 0 < point.clicks[0] < point.pulses):
         return []
@@ -97,7 +113,7 @@ def _bright_mus(points: Sequence[Point], passes: Sequence[Pass], most_mu: float)
     mus = [top_mu * exposure / _BRIGHT[-1] for exposure in _BRIGHT]
     # Many pixels need more light before they are told apart.
     if (
-        many_mu := min(_FOR_EACH_PIXEL * passes[-1].levels[-1] / efficiency, most_mu)
+        many_mu := min(_FOR_EACH_PIXEL * readings[-1].levels[-1] / efficiency, most_mu)
     ) > 1.5 * top_mu:
         mus.append(many_mu)
     mus = [min(float(f"{mu:.2g}"), most_mu) for mu in mus]

@@ -4,7 +4,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import asdict, replace
 from functools import partial
-from itertools import count, product
+from itertools import chain, count
 from statistics import fmean
 from typing import Any
 
@@ -13,7 +13,7 @@ from labctl.analysis.planning.plan_next import Decision, Points, decide, first_l
 from labctl.bench.guard import check_light
 from labctl.bench.settings import Settings
 from labctl.effects import drift
-from labctl.measurements.sweep import checks
+from labctl.measurements.sweep import checks, passes
 from labctl.measurements.sweep.analysis import counts_of
 from labctl.measurements.sweep.settings import Sweep
 from labctl.readouts.kinds import readout_of
@@ -104,7 +104,7 @@ def _to_precision(session: Session, acquire: Acquire) -> list[Point]:
         )
         if not (points := list(zip(plan["mu"].tolist(), plan["seconds"].tolist(), strict=True))):
             break
-        taken += _take_points(session, acquire, points, len(taken), plan["later_s"])
+        taken += _take_points(session, acquire, points, len(asked), plan["later_s"])
         asked += points
     if not plan["reached"]:
         session.warn(
@@ -151,19 +151,27 @@ def _values(decision: Decision) -> dict[str, Any]:
 def _take_points(
     session: Session, acquire: Acquire, points: Points, done: int = 0, later_s: float = 0.0
 ) -> list[Point]:
-    """Measure each (μ, seconds) in every pass, numbering on from `done` earlier points."""
+    """Measure each (μ, seconds), after `done` earlier lights. A skipped pass keeps its number."""
     for mu in dict(points):  # now, not in the small hours
         session.light.shares_db(mu)
-    jobs = list(product(points, session.readout.passes))
-    later = [later_s] * bool(later_s)
-    later += checks.plan_s(sum(s for _, s in points)) * session.settings.checks.sweep
-    session.forecast.replan([seconds for (_, seconds), _ in jobs] + later)
+    readings = session.readout.passes
+    plans_s = [[seconds] * len(passes.expected(session, mu, seconds)) for mu, seconds in points]
+    after_s = [later_s] if later_s else []
+    if session.settings.checks.sweep:
+        after_s += checks.plan_s(sum(seconds for _, seconds in points))
+
     taken = []
-    for number, ((mu, duration_s), reading) in enumerate(jobs, done + 1):
-        measure = partial(_measure, session, acquire, mu, duration_s, reading, f"point {number}")
-        label = f"point {number}/{done + len(jobs)}"
-        record = session.take(f"sweep/{number:04d}", measure, label=label)
-        taken.append(Point(f"point {number}", record.data))
+    last = (done + len(points)) * len(readings)
+    for index, (mu, duration_s) in enumerate(points):
+        if index == 0 or len(readings) > 1:  # the light before may have taken other passes
+            session.forecast.replan([*chain.from_iterable(plans_s[index:]), *after_s])
+        below = None
+        for number, reading in enumerate(readings, (done + index) * len(readings) + 1):
+            key, name = f"sweep/{number:04d}", f"point {number}"
+            if key in session.earlier.records or passes.worth_taking(session, reading, mu, below):
+                measure = partial(_measure, session, acquire, mu, duration_s, reading, name)
+                below = session.take(key, measure, label=f"{name}/{last}").data
+                taken.append(Point(name, below))
     return taken
 
 

@@ -1,4 +1,4 @@
-"""The campaign file's section for the sweep of μ."""
+"""The campaign file's sections for the sweep of μ."""
 
 from typing import Annotated, Any, Self
 
@@ -11,6 +11,11 @@ _Mus = Annotated[tuple[Positive, ...], Field(min_length=1, max_length=LIMITS["po
 
 _LISTED = {"mu": (0.1, 0.2, 0.5, 1.0, 2.0), "seconds_per_point": 10.0}
 _PLANNED = {"max_mu": 5.0, "time_limit_s": 3600.0}
+
+
+class Passes(Section):
+    skip_idle: bool = True
+    """Leave out a pass whose levels no pulse reaches, or every pulse passes."""
 
 
 class Sweep(Section):

@@ -71,6 +71,9 @@ def run(session: Session) -> None:
         dwell_s=dwell_s(session.settings),
         **{name: found[name] for name in ("floor_v", "most_mu") if name in found},
         sinking=tuple(zip(found.get("sinking_mu", ()), found.get("sinking_v", ()), strict=True)),
+        always_passed=tuple(
+            zip(found.get("sinking_mu", ()), found.get("always_passed", ()), strict=False)
+        ),
     )
     drift = 0.0
     for number, reading in enumerate(passes, 1):
@@ -82,6 +85,8 @@ def run(session: Session) -> None:
             window_bins=first["window_bins"],
             window_starts=tuple(first["window_starts"].tolist()),
         )
+        if number == 1:
+            session.readout = replace(session.readout, efficiency=_rough_efficiency(first))
         if first.sitting < session.sitting:
             again = partial(_look, session, passes[number - 1], mu)
             key = f"sittings/{session.sitting}/recheck{number}"
@@ -171,6 +176,12 @@ def _look(session: Session, reading: Pass, mu: float) -> dict[str, Any]:
     acquire.check_point(session, acquire.keep_point(session, taken, reading, _LOOK))
     below, above = sides
     return {"flat": abs(below - above) <= 5 * np.sqrt(below + above) + 0.002 * below}
+
+
+def _rough_efficiency(look: Record) -> float:
+    """From the empty pulses. If there were none, it is taken as 1."""
+    empty = 1 - look["at_least"][0] / look["pulses"]
+    return -math.log(empty) / look["mu"] if empty > 0 else 1.0
 
 
 def _drift(session: Session, first: Record, again: Record) -> float:

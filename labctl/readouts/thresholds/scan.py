@@ -25,6 +25,7 @@ _BIN_PS, _MOST_BINS = 500, 2000
 _LOWEST_V = 0.002
 _BRIGHTER = 3.0
 _WELL_SEEN, _JUST_SEEN = 0.02, 5e-4
+_EVERY_PULSE = 0.9999
 _SWAPS = 4
 _LEAST_SIGMAS = 3.2
 _FAST_HZ = 20e6
@@ -103,7 +104,7 @@ class _Scan:
         found, full = [], 0
         for level_v, counts in self.descend(v for v in steps * self.step_v if v >= self.floor_v):
             found.append((round(level_v, 4), counts))
-            if (full := full + (self._inside(counts)[0].min() > 0.9999 * self.pulses)) > 3:
+            if (full := full + (self._inside(counts)[0].min() > _EVERY_PULSE * self.pulses)) > 3:
                 break
         if len(found) < 4 or not self._inside(found[-1][1])[0].all():
             raise LatchedError(
@@ -268,6 +269,7 @@ def _choices(heights: Heights, work: _Scan, count: int, scan_mu: float) -> dict[
         "fwhm_ns": work.fwhm_ns,
         "look_mu": np.where(usual, scan_mu, mus[enough]),
         "sinking_mu": mus,
+        "always_passed": (chances > _EVERY_PULSE).sum(axis=1),
         "sinking_v": np.round(real * heights.sinking_v(means_v), 4),
         "fitted_parameters": heights.parameters,
         "fitted_root": heights.root,
