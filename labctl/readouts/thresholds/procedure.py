@@ -26,6 +26,10 @@ _SAME, _MOST_DRIFT = 0.02, 0.1
 _LOOK = "the look at the windows"
 
 
+class _NoPeakError(SetupError):
+    """An input counts too few pulses for a window to be placed."""
+
+
 def check_limits(settings: Settings) -> None:
     given = settings.of(Thresholds)
     count = given.how_many(settings.detector.pixels)
@@ -78,15 +82,16 @@ def run(session: Session) -> None:
     drift = 0.0
     for number, reading in enumerate(passes, 1):
         mu = float(mus[reading.levels[-1] - 1])
-        look = partial(_look, session, reading, mu)
+        look = partial(_first_look, session, reading, mu, max(found.get("sinking_mu", [mu])))
         first = session.take(f"thresholds/windows{number}", look, label="windows")
+        mu = first.data.get("mu_target", mu)
         passes[number - 1] = replace(
             reading,
             window_bins=first["window_bins"],
             window_starts=tuple(first["window_starts"].tolist()),
         )
         if number == 1:
-            session.readout = replace(session.readout, efficiency=_rough_efficiency(first))
+            session.readout = replace(session.readout, mu=mu, efficiency=_rough_efficiency(first))
         if first.sitting < session.sitting:
             again = partial(_look, session, passes[number - 1], mu)
             key = f"sittings/{session.sitting}/recheck{number}"
@@ -136,6 +141,16 @@ def _thresholds_v(session: Session) -> tuple[Sequence[float], Mapping[str, Any]]
     return list(found["chosen_v"]), found.data
 
 
+def _first_look(session: Session, reading: Pass, mu: float, brightest_mu: float) -> dict[str, Any]:
+    """If a class is too rare at μ, look again in the scan's brightest light, which showed it."""
+    try:
+        return _look(session, reading, mu)
+    except _NoPeakError:
+        if brightest_mu <= mu:
+            raise
+    return _look(session, reading, float(brightest_mu))
+
+
 def _look(session: Session, reading: Pass, mu: float) -> dict[str, Any]:
     """Find the windows if `reading` has none, and see whether each threshold is on a flat."""
     centres_ns, duration_s = (
@@ -168,7 +183,7 @@ def _look(session: Session, reading: Pass, mu: float) -> dict[str, Any]:
         reading = replace(reading, window_bins=width, window_starts=tuple(s or 0 for s in starts))
         if None in starts:
             acquire.keep_point(session, taken, reading, _LOOK)
-            raise SetupError(
+            raise _NoPeakError(
                 f"Input {starts.index(None) + 1} shows no peak at "
                 f"{thresholds_v[starts.index(None)]:g} V. Check that threshold and cable, or raise "
                 "thresholds.scan_mu."
