@@ -42,10 +42,15 @@ def peak_bins(counts: Integers) -> tuple[int, int]:
     return top - half, 2 * half + 1
 
 
+def quiet_bins(bins: int, start: int, width: int) -> Integers:
+    """From 60 to 90 % of the way from one window to the next, when all has recovered."""
+    free = bins - width
+    return window_bins(bins, start - round(0.4 * free), max(round(0.3 * free), 1))
+
+
 def quiet_level(counts: Integers, start: int, width: int) -> tuple[float, float]:
-    """The background in a bin and its error, from late in the period, when all has recovered."""
-    free = len(counts) - width
-    late = counts[window_bins(len(counts), start - round(0.4 * free), max(round(0.3 * free), 1))]
+    """The background in a bin and its error, from late in the period."""
+    late = counts[quiet_bins(len(counts), start, width)]
     typical = float(np.median(late))
     late = late[late <= typical + 5 * math.sqrt(typical + 1) + 2]
     return float(late.mean()), math.sqrt(late.sum() + 1) / len(late)

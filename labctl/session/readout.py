@@ -9,6 +9,8 @@ from labctl.bench.settings import Settings
 from labctl_drivers.roles import TaggerSpec
 
 _BIN_PS = 100
+# Conventions: fine enough to set a peak apart, and few enough to store hundreds of histograms.
+_COARSE_BIN_PS, _MOST_COARSE_BINS = 500, 2000
 
 
 @dataclass(frozen=True)
@@ -64,3 +66,10 @@ def bin_width_ps(settings: Settings, spec: TaggerSpec) -> int:
     """That with which one period fits the tagger."""
     least_ps = max(_BIN_PS, settings.optics.period_ps / spec.max_bins)
     return math.ceil(least_ps / spec.bin_ps) * spec.bin_ps
+
+
+def coarse_bin_ps(settings: Settings, spec: TaggerSpec) -> int:
+    """For histograms that need only tell the laser's peak from the background."""
+    fine_ps = bin_width_ps(settings, spec)
+    least_ps = max(_COARSE_BIN_PS, settings.optics.period_ps / _MOST_COARSE_BINS)
+    return fine_ps * math.ceil(least_ps / fine_ps)

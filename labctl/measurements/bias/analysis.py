@@ -35,8 +35,8 @@ def bias_curve(records: Mapping[str, Record], rate_hz: float) -> BiasCurve:
         dark = records.get(record.key.replace("light", "dark"))
         if record["latched"] or not dark or dark["latched"]:
             continue
-        dark_cps, photons_per_s = rate_of(dark, "dark").value, record["mu_target"] * rate_hz
-        if not saturated(max(dark_cps, rate_of(record, "lit").value), rate_hz):
+        dark_cps, photons_per_s = _dark_rate(dark).value, record["mu_target"] * rate_hz
+        if not saturated(max(rate_of(dark, "dark").value, rate_of(record, "lit").value), rate_hz):
             found = efficiency_of(record, dark, rate_hz)
             net_cps, sigma_cps = found.value * photons_per_s, found.sigma * photons_per_s
             rows.append((record["bias_ua"], net_cps + dark_cps, dark_cps, sigma_cps))
@@ -106,9 +106,10 @@ def of_run(run: Run, found: Findings) -> EfficiencyCurve:
         photons_per_s,
         plateau,
         there,
-        rate_of(working, "dark") if working else None,
-        rate_of(unplugged, "dark") if unplugged else None,
+        _dark_rate(working) if working else None,
+        _dark_rate(unplugged) if unplugged else None,
         tuple(notices),
+        _leak_cps(working) if working else None,
     )
     if found.fit:
         part = uncorrected(found.fit, result)
@@ -152,6 +153,17 @@ def turned_later(run: Run) -> bool:
     """Whether the polarisation is changed between the bias sweep and the steps after it."""
     steps = list(run.settings["campaign"]["steps"])
     return "polarisation" in steps[steps.index("bias") :]
+
+
+def _dark_rate(record: Record) -> Measured:
+    """Without the clicks in step with the laser, which runs up to 0.2.0 did not tell apart."""
+    return rate_of(record, "quiet" if "quiet_counts" in record.data else "dark")
+
+
+def _leak_cps(record: Record) -> float | None:
+    if "quiet_counts" not in record.data:
+        return None
+    return rate_of(record, "dark").value - rate_of(record, "quiet").value
 
 
 def _with_budget(found: Measured, record: Record) -> Efficiency:

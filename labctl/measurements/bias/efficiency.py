@@ -24,6 +24,17 @@ class EfficiencyCurve(Result):
     dark_cps: Measured | None
     unplugged_cps: Measured | None
     warnings: tuple[Notice, ...]
+    leak_cps: float | None = None
+    """Clicks in the dark that are in step with the laser. If None, `dark_cps` includes any."""
+
+    @property
+    def leak_text(self) -> str:
+        """What the dark counts include."""
+        if self.leak_cps is None:
+            return "with any laser light that leaks"
+        if self.leak_cps:
+            return f"without {self.leak_cps:,.0f} /s of laser light that leaks"
+        return ""
 
     @property
     def working_ua(self) -> float | None:
@@ -40,6 +51,7 @@ class EfficiencyCurve(Result):
         document["curve"]["efficiency"] = self.curve.net_cps / self.photons_per_s
         rest = {
             "efficiency_statistical_sigma": self.plateau and self.plateau.own_sigma,
+            "leak_cps": self.leak_cps,
             "photons_per_s": self.photons_per_s,
             "warnings": self.warnings,
         }
@@ -64,4 +76,6 @@ class EfficiencyCurve(Result):
             " Every click counts, afterpulses and light between pulses too. The error allows for "
             "those only if a sweep of μ in the same run measured them."
         )
+        if self.dark_cps and self.leak_text:
+            note += f" The dark counts are given {self.leak_text}."
         return [Table("Efficiency against bias", ("", ""), rows, note)]

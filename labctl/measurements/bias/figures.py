@@ -34,10 +34,10 @@ def _bias_rows(bias: EfficiencyCurve) -> list[tuple[str, str, str]]:
     rows = [("System detection efficiency", value, where)]
     if bias.working_ua is not None:
         rows.append(("Working point", f"{bias.working_ua:g} µA", f"latching: {curve.latch_text()}"))
-        unplugged = f"fibre unplugged: {shown(bias.unplugged_cps, '/s')}"
-        rows.append(
-            ("Dark counts", shown(bias.dark_cps, "/s"), unplugged * bool(bias.unplugged_cps))
-        )
+        notes = [bias.leak_text] if bias.leak_text else []
+        if bias.unplugged_cps:
+            notes.append(f"fibre unplugged: {shown(bias.unplugged_cps, '/s')}")
+        rows.append(("Dark counts", shown(bias.dark_cps, "/s"), "; ".join(notes)))
     return rows
 
 

@@ -14,6 +14,7 @@ from labctl.measurements.bias.settings import BiasSweep
 from labctl.measurements.count_rates import rate_of
 from labctl.runs.record import Record
 from labctl.session import acquire, single_photons
+from labctl.session.dark import count_dark
 from labctl.session.errands import Change, Errand
 from labctl.session.session import LatchedError, Session
 from labctl_drivers.roles import Request
@@ -122,10 +123,16 @@ def _lit_point(
 def _dark_point(session: Session, lit: Record, before_cps: float) -> dict[str, Any]:
     session.darken(bias_ua=lit["bias_ua"])
     single_photons.listen(session, lit["threshold_v"])
-    rate_cps = single_photons.count(
-        session, "dark", session.settings.of(BiasSweep).seconds_per_point
-    )
+    rate_cps = _keep_dark(session, session.settings.of(BiasSweep).seconds_per_point)
     return {"latched": _has_latched(session, lit["threshold_v"], max(rate_cps, before_cps))}
+
+
+def _keep_dark(session: Session, duration_s: float) -> float:
+    """Count, add that to the record, and return the rate of all clicks."""
+    dark = count_dark(session, duration_s)
+    session.keep({"dark_counts": dark.counts, "dark_s": duration_s})
+    session.keep({"quiet_counts": dark.quiet_counts, "quiet_s": dark.quiet_s})
+    return dark.counts / duration_s
 
 
 def _has_latched(session: Session, threshold_v: float, expected_cps: float) -> bool:
@@ -171,7 +178,7 @@ def _working_point(session: Session, bias_ua: float, floor_v: float) -> None:
 
 
 def _count_dark(session: Session, threshold_v: float) -> None:
-    rate_cps = single_photons.count(session, "dark", session.settings.of(BiasSweep).dark_seconds)
+    rate_cps = _keep_dark(session, session.settings.of(BiasSweep).dark_seconds)
     if rate_cps >= single_photons.SURE_CPS:
         acquire.confirm_alive(session, threshold_v, rate_cps / 2)
 

@@ -6,15 +6,19 @@ from dataclasses import replace
 
 import numpy as np
 
-from labctl.analysis.windows import tails, window_bins
+from labctl.analysis.windows import find_window, tails, window_bins
 from labctl.effects import pulse_heights
 from labctl.effects.acquisition import Acquisition, Delays, pooled
 from labctl.effects.sweep_data import SweepData
 from labctl.inference.evidence import Estimate
 from labctl.readouts.thresholds.stored_scan import heights_of, spectrum_warnings
+from labctl.results import Notice, with_sigma
 from labctl.runs.point import Point
 from labctl.runs.record import Record
 from labctl.runs.run import Run
+
+# A convention, below the usual 4 σ since a peak in step with the laser must be there too.
+_LEAK_SIGMAS = 3.0
 
 
 def classify(run: Run) -> SweepData:
@@ -31,6 +35,7 @@ def classify(run: Run) -> SweepData:
     counted = _with_tails([*points, *checks.values()])
     sweep = _with_set_up(run, counted[: len(points)])
     sweep = replace(sweep, checks=dict(zip(checks, counted[len(points) :], strict=True)))
+    sweep = replace(sweep, warnings=(*sweep.warnings, *_leak_in_the_dark_counts(run, sweep)))
     if sweep.heights is None:
         return sweep
     chosen_v = run.records["thresholds/scan"]["chosen_v"]
@@ -60,6 +65,26 @@ def _with_set_up(run: Run, points: Sequence[Acquisition]) -> SweepData:
         heights=heights_of(run.records.get("thresholds/scan")),
         warnings=tuple(spectrum_warnings(run.records.get("thresholds/scan"))),
     )
+
+
+def _leak_in_the_dark_counts(run: Run, sweep: SweepData) -> list[Notice]:
+    """Up to 0.2.0, dark counts were not timed. The check for a leak has a background that was."""
+    dark, check = run.records.get("thresholds/dark"), sweep.checks.get("leak")
+    if not (dark and check and sweep.dark_cps) or "leak_cps" in dark.data:
+        return []
+    quiet_cps = check.background_cps[0]
+    sigma_cps = check.background_sigma[0] / check.tags.bin_s
+    excess_cps = sweep.dark_cps.value - quiet_cps
+    has_peak = find_window(check.tags.histograms[0], check.tags.window_bins) is not None
+    if not has_peak or excess_cps < _LEAK_SIGMAS * math.hypot(sigma_cps, sweep.dark_cps.sigma):
+        return []
+    text = (
+        "Every dark count rate of this run, and the dark probability in its fit and P, includes "
+        f"laser light that leaks round the shutters. Of {dark['dark_cps']:,.0f} counts a second, "
+        f"only {with_sigma(quiet_cps, sigma_cps)} are not in step with the laser. A new run tells "
+        "the two apart."
+    )
+    return [Notice("leak_in_dark_counts", text)]
 
 
 def _in_windows(point: Point, sitting: int) -> Acquisition:

@@ -58,7 +58,11 @@ def _window_table(run: Run, records: Sequence[Record]) -> Table:
     if dark := run.records.get("thresholds/dark"):
         note += (
             f" Dark counts: {dark['dark_cps']:.4g} per second ({dark['dark_counts']:,} in "
-            f"{dark['duration_s']:g}\N{NO-BREAK SPACE}s)."
+            f"{dark['duration_s']:.3g}\N{NO-BREAK SPACE}s)."
         )
+        if "leak_cps" not in dark.data:
+            note += " They include any laser light that leaks round the shutters."
+        elif dark["leak_cps"]:
+            note += f" Laser light that leaks adds {dark['leak_cps']:.4g} per second more."
     columns = ("clicks", "input", "threshold (mV)", "window (ns)", "counts")
     return capped("Readout", columns, rows, note)

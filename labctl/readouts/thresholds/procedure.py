@@ -18,6 +18,7 @@ from labctl.readouts.thresholds.settings import Thresholds, dwell_s
 from labctl.runs.point import Point
 from labctl.runs.record import Record
 from labctl.session import acquire
+from labctl.session.dark import count_dark
 from labctl.session.readout import Discriminators, Pass, bin_width_ps, level_groups
 from labctl.session.session import Session
 
@@ -236,20 +237,30 @@ def _dark(session: Session) -> dict[str, Any]:
     session.darken()
     acquire.set_thresholds(session, [threshold_v])
     duration_s = settings.of(Thresholds).dark_seconds
-    count = int(session.tagger.count(duration_s)[0])
-    if count <= 20 * duration_s:  # so few that only light can tell a latch from a quiet detector
+    dark = count_dark(session, duration_s)
+    if (
+        dark.counts <= 20 * duration_s
+    ):  # so few that only light can tell a latch from a quiet detector
         session.illuminate(session.readout.mu, recalibrate=False)
     acquire.confirm_alive(session, threshold_v)
     bin_ps, width = (
         bin_width_ps(settings, session.tagger.spec()),
         session.readout.passes[0].window_bins,
     )
-    session.keep({"dark_counts": count, "duration_s": duration_s, "dark_cps": count / duration_s})
-    probability = -math.expm1(-count / duration_s * width * bin_ps * 1e-12)
+    dark_cps = dark.quiet_counts / dark.quiet_s
+    session.keep(
+        {
+            "dark_counts": dark.quiet_counts,
+            "duration_s": dark.quiet_s,
+            "dark_cps": dark_cps,
+            "leak_cps": dark.counts / duration_s - dark_cps,
+        }
+    )
+    probability = -math.expm1(-dark_cps * width * bin_ps * 1e-12)
     # The fit takes dark counts for a pixel's, and noise on one input is nothing of the kind.
     if probability > _MOST_DARK_PROBABILITY:
         raise SetupError(
-            f"Input 1 counts {count / duration_s:.3g} a second in the dark. Its threshold is in "
+            f"Input 1 counts {dark_cps:.3g} a second in the dark. Its threshold is in "
             "the electrical noise, the bias is too high, or stray light reaches the detector."
         )
     return {"dark_probability": probability}

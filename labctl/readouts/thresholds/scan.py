@@ -17,11 +17,10 @@ from labctl.readouts.thresholds import causes, staircases
 from labctl.readouts.thresholds.settings import Thresholds, dwell_s
 from labctl.readouts.thresholds.staircases import Valley
 from labctl.session import acquire
-from labctl.session.readout import bin_width_ps
+from labctl.session.readout import coarse_bin_ps
 from labctl.session.session import LatchedError, Session
 from labctl_drivers.errors import TransientError
 
-_BIN_PS, _MOST_BINS = 500, 2000
 _LOWEST_V = 0.002
 _BRIGHTER = 3.0
 _WELL_SEEN, _JUST_SEEN = 0.02, 5e-4
@@ -36,8 +35,7 @@ class _Scan:
         self.session, spec = session, session.tagger.spec()
         self.inputs, self.top_v = spec.inputs, spec.max_threshold_v
         self.period_ps, self.dwell_s = session.settings.optics.period_ps, dwell_s(session.settings)
-        fine_ps = bin_width_ps(session.settings, spec)
-        self.bin_ps = fine_ps * math.ceil(max(_BIN_PS, self.period_ps / _MOST_BINS) / fine_ps)
+        self.bin_ps = coarse_bin_ps(session.settings, spec)
         self.pulses = self.dwell_s * session.settings.optics.rate_hz
         self.windows: list[Integers] = []
         self.fwhm_ns = self.floor_v = 0.0
