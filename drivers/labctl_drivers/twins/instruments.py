@@ -145,6 +145,8 @@ class PowerMeter(Twin):
 
 class TimeTagger(Twin):
     FINE_BIN_PS = 2
+    MOST_FINE_BINS = 100_000
+    """About the 213 ns of an ID900. In a longer period they lie round the peak."""
     fine_cabling = ""
 
     def __init__(self, name: str, world: World) -> None:
@@ -177,7 +179,11 @@ class TimeTagger(Twin):
         return self._against_sync(duration_s, self._thresholds_v, edges_ps)
 
     def fine_histogram(self, duration_s: float, period_ps: int) -> Histograms:
-        edges_ps = np.arange(math.ceil(period_ps / self.FINE_BIN_PS) + 1.0) * self.FINE_BIN_PS
+        whole = math.ceil(period_ps / self.FINE_BIN_PS)
+        bins = min(whole, self.MOST_FINE_BINS)
+        peak = round(self._world.simulation.delays_ps[0] % period_ps / self.FINE_BIN_PS)
+        first = min(max(peak - bins // 2, 0), whole - bins)
+        edges_ps = np.arange(first, first + bins + 1.0) * self.FINE_BIN_PS
         return self._against_sync(duration_s, self._thresholds_v[:1], edges_ps)
 
     def intervals(self, duration_s: float, bin_ps: int, bins: int) -> Histograms:
@@ -205,7 +211,7 @@ class TimeTagger(Twin):
         if not pulses:
             raise TransientError("The simulated tagger has no sync. Check the sync cable.")
         counts = self._signals.histogram(duration_s, thresholds_v, edges_ps)
-        return Histograms(counts, int(edges_ps[1]), duration_s, pulses)
+        return Histograms(counts, int(edges_ps[1] - edges_ps[0]), duration_s, pulses)
 
 
 class BiasSource(Twin):

@@ -14,6 +14,7 @@ from labctl.analysis.windows import find_window
 from labctl.errors import SetupError
 from labctl.readouts.edge.delays import round_the_peaks
 from labctl.readouts.readout import Acquire
+from labctl.readouts.thresholds.settings import Thresholds
 from labctl.runs.point import Point
 from labctl.session import acquire, single_photons
 from labctl.session.errands import Change, Errand, as_before
@@ -27,6 +28,14 @@ CHANGE = Change("readout", Request(_BACK, "cabling", "normal"))
 
 # Light that fills the classes of one, two and three photons about alike, and for how long.
 _LOOK_PHOTONS, _LOOK_DWELLS = 1.5, 10
+# A judgement: the finest bins span only some 200 ns of a long period, which must hold the window
+# and a stretch of background.
+_WIDEST_BIN_PS = 5000
+
+
+def widest_bin_ps(session: Session) -> float:
+    """Of the bins in which a point's window is counted."""
+    return max(_WIDEST_BIN_PS, 1e3 * session.settings.of(Thresholds).window_ns)
 
 
 @contextmanager
@@ -115,7 +124,8 @@ def _histograms(
     taken = session.tagger.fine_histogram(duration_s, session.settings.optics.period_ps)
     session.keep(_fine(taken), {"fine_histogram": ("fine_input", "fine_bin")})
     acquire.check_sync(session, taken)
-    size = max(round(bin_width_ps(session.settings, session.tagger.spec()) / taken.bin_ps), 1)
+    bin_ps = min(bin_width_ps(session.settings, session.tagger.spec()), widest_bin_ps(session))
+    size = max(round(bin_ps / taken.bin_ps), 1)
     counts = np.add.reduceat(taken.counts, np.arange(0, taken.counts.size, size), axis=1)
     return taken, replace(taken, counts=counts, bin_ps=size * taken.bin_ps)
 

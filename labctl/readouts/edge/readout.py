@@ -10,6 +10,7 @@ from labctl.errors import InputError
 from labctl.figures.section import Section, Sheet
 from labctl.readouts.edge import analysis, procedure
 from labctl.readouts.readout import Acquire, Sections
+from labctl.readouts.thresholds import procedure as thresholds
 from labctl.readouts.thresholds.readout import ThresholdReadout
 from labctl.results import Result
 from labctl.runs.run import Run
@@ -49,6 +50,9 @@ class EdgeReadout(ThresholdReadout):
                 f"An edge readout fits the peaks of at most {_MOST_POINTS} points together, not "
                 f"{points}. List fewer in sweep.mu, and raise sweep.seconds_per_point."
             )
+
+    def set_up(self, session: Session) -> None:
+        thresholds.run(session, procedure.widest_bin_ps(session))
 
     def acquiring(self, session: Session) -> AbstractContextManager[Acquire]:
         return procedure.listening(session)

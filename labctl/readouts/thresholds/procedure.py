@@ -60,7 +60,8 @@ def plan_s(settings: Settings) -> list[float]:
     return [*scan_s, 12 * dwell_s(settings), settings.of(Thresholds).dark_seconds]
 
 
-def run(session: Session) -> None:
+def run(session: Session, widest_bin_ps: float = math.inf) -> None:
+    """`widest_bin_ps` is for a readout whose points have finer bins than a whole period gets."""
     given, spec = session.settings.of(Thresholds), session.tagger.spec()
     thresholds_v, found = _thresholds_v(session)
     mus = found.get("look_mu", np.full(len(thresholds_v), given.scan_mu))
@@ -106,7 +107,8 @@ def run(session: Session) -> None:
                 "may be put in the wrong class. Check thresholds.levels_v against a scan.",
             )
     session.readout = replace(session.readout, passes=tuple(passes))
-    dark = session.take("thresholds/dark", partial(_dark, session), label="dark counts")
+    window_ps = passes[0].window_bins * min(bin_ps, widest_bin_ps)
+    dark = session.take("thresholds/dark", partial(_dark, session, window_ps), label="dark counts")
     session.readout = replace(session.readout, dark_probability=dark["dark_probability"])
 
 
@@ -232,7 +234,7 @@ def _compare(first: Record, again: Record, drift: float) -> None:
             )
 
 
-def _dark(session: Session) -> dict[str, Any]:
+def _dark(session: Session, window_ps: float) -> dict[str, Any]:
     settings, threshold_v = session.settings, session.readout.single_photon_v
     session.darken()
     acquire.set_thresholds(session, [threshold_v])
@@ -243,10 +245,6 @@ def _dark(session: Session) -> dict[str, Any]:
     ):  # so few that only light can tell a latch from a quiet detector
         session.illuminate(session.readout.mu, recalibrate=False)
     acquire.confirm_alive(session, threshold_v)
-    bin_ps, width = (
-        bin_width_ps(settings, session.tagger.spec()),
-        session.readout.passes[0].window_bins,
-    )
     dark_cps = dark.quiet_counts / dark.quiet_s
     session.keep(
         {
@@ -256,7 +254,7 @@ def _dark(session: Session) -> dict[str, Any]:
             "leak_cps": dark.counts / duration_s - dark_cps,
         }
     )
-    probability = -math.expm1(-dark_cps * width * bin_ps * 1e-12)
+    probability = -math.expm1(-dark_cps * window_ps * 1e-12)
     # The fit takes dark counts for a pixel's, and noise on one input is nothing of the kind.
     if probability > _MOST_DARK_PROBABILITY:
         raise SetupError(

@@ -126,3 +126,16 @@ def test_thresholds_read_a_detector_with_no_pixels(tmp_path):
     assert result.fit.most_clicks == 5
     assert abs(efficiency_pull(result)) < 3
     assert_poisson(result.run)
+
+
+def test_a_slow_laser_needs_no_more_bins_than_a_fast_one(tmp_path):
+    slow = {"optics.rate_hz": 1e3, "sweep.seconds_per_point": 200, "simulation.laser_power_w": 1}
+    result = measured(tmp_path, QUICK | slow | {"simulation.laser_drift_per_hour": 0})
+    point = result.run.points[0].data
+    assert point["fine_histogram"].size == 100_000
+    assert result.run.path.stat().st_size < 3e6
+    window_s = 1e-12 * point["bin_ps"] * point["window_bins"]
+    dark_probability = result.run.records["thresholds/dark"]["dark_probability"]
+    assert dark_probability == pytest.approx(140 * window_s, rel=0.3)
+    assert result.fit.most_clicks > 2
+    assert abs(efficiency_pull(result)) < 3
