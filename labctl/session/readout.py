@@ -1,6 +1,7 @@
 """Which tagger input counts which number of clicks, at what threshold, in which window."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -39,8 +40,8 @@ class Discriminators:
     """At some μ, how many volts an AC-coupled baseline lies below zero."""
     efficiency: float = 1.0
     """A rough figure, for forecasts."""
-    always_passed: tuple[tuple[float, int], ...] = ()
-    """At some μ, the highest level that every pulse passed."""
+    passed: tuple[tuple[float, Sequence[float]], ...] = ()
+    """At some μ, the part of the pulses that passed each level."""
 
     def thresholds_v(self, reading: Pass, mu: float | None) -> tuple[float, ...]:
         """Those of faint light, moved down with the baseline."""

@@ -4,6 +4,7 @@ With more thresholds than inputs, each light is measured in passes, from the low
 first is always taken, since it also counts the background clicks.
 """
 
+import math
 from collections.abc import Mapping
 from typing import Any
 
@@ -17,6 +18,8 @@ from labctl.session.session import Session
 # A judgement: if fewer pulses than this pass a level, those of the next could hardly be counted,
 # and would add nothing to the thousands in the classes below.
 _FEWEST_PULSES = 30
+# A judgement: an input may lose this part of its tags, so a rarer class cannot be measured.
+_NEXT_TO_NONE = 1e-4
 
 
 def worth_taking(
@@ -48,8 +51,12 @@ def expected(session: Session, mu: float, duration_s: float) -> list[Pass]:
 
 
 def _all_pass(session: Session, reading: Pass, mu: float) -> bool:
-    """Whether every pulse of the scan passed these levels, in this light or a fainter one."""
-    return any(
-        scan_mu <= mu and level >= reading.levels[-1]
-        for scan_mu, level in session.readout.always_passed
-    )
+    """Whether the scan shows that next to no pulse will stay under these levels.
+
+    A light n times as bright is n such lights at once. It stays under a level only if each does.
+    """
+    for scan_mu, passed in session.readout.passed:
+        under = abs(1 - passed[reading.levels[-1] - 1])  # noise may put the part above 1
+        if under ** math.floor(mu / scan_mu) < _NEXT_TO_NONE:
+            return True
+    return False

@@ -77,9 +77,7 @@ def run(session: Session, widest_bin_ps: float = math.inf) -> None:
         dwell_s=dwell_s(session.settings),
         **{name: found[name] for name in ("floor_v", "most_mu") if name in found},
         sinking=tuple(zip(found.get("sinking_mu", ()), found.get("sinking_v", ()), strict=True)),
-        always_passed=tuple(
-            zip(found.get("sinking_mu", ()), found.get("always_passed", ()), strict=False)
-        ),
+        passed=tuple(zip(found.get("sinking_mu", ()), found.get("passed", ()), strict=False)),
     )
     drift = 0.0
     for number, reading in enumerate(passes, 1):

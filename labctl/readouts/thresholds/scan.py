@@ -267,7 +267,7 @@ def _choices(heights: Heights, work: _Scan, count: int, scan_mu: float) -> dict[
         "fwhm_ns": work.fwhm_ns,
         "look_mu": np.where(usual, scan_mu, mus[enough]),
         "sinking_mu": mus,
-        "always_passed": (chances > _EVERY_PULSE).sum(axis=1),
+        "passed": chances,
         "sinking_v": np.round(real * heights.sinking_v(means_v), 4),
         "fitted_parameters": heights.parameters,
         "fitted_root": heights.root,
