@@ -21,9 +21,23 @@ from labctl.session import acquire
 from labctl.session.dark import count_dark
 from labctl.session.readout import Discriminators, Pass, bin_width_ps, level_groups
 from labctl.session.session import Session
+from labctl.session.single_photons import SURE_CPS
+from labctl_drivers.roles import Histograms
 
+# A judgement: the fit takes dark counts for a pixel's, and more than this are more likely noise.
 _MOST_DARK_PROBABILITY = 1e-3
+# Judgements of the efficiency on resuming: it counts as the same within this part, since each μ
+# is known to about 0.4 %, and the sweep's fit can allow for a step of up to that.
 _SAME, _MOST_DRIFT = 0.02, 0.1
+# A convention, above the usual 4 σ since a run has many thresholds and a false alarm stops it.
+_SIGMAS = 5
+# Judgements: a threshold is on a flat if the rates this part of a step either side of it differ
+# by no more than that part, beyond their noise.
+_FLAT_STEPS, _FLAT_CHANGE = 0.1, 0.002
+# In dwells: a usual scan, and the histogram of a look. A look also counts on either side.
+_SCAN_DWELLS, _LOOK_DWELLS = 300, 10
+# Derived: a narrow peak may straddle two bins.
+_FEWEST_WINDOW_BINS = 2
 _LOOK = "the look at the windows"
 
 
@@ -48,7 +62,7 @@ def check_limits(settings: Settings) -> None:
             f"thresholds.window_centres_ns must lie within the laser's period of {period_ns:g} ns, "
             "and thresholds.window_ns be at most half of it."
         )
-    check_light(settings, settings.of(Thresholds).scan_mu)
+    check_light(settings, given.scan_mu)
     if "bias" not in settings.campaign.steps:
         if settings.detector.bias_ua is None:
             raise InputError("Set detector.bias_ua in the bench file, or list the bias step first.")
@@ -56,58 +70,79 @@ def check_limits(settings: Settings) -> None:
 
 
 def plan_s(settings: Settings) -> list[float]:
-    scan_s = [] if settings.of(Thresholds).levels_v else [300 * dwell_s(settings)]
-    return [*scan_s, 12 * dwell_s(settings), settings.of(Thresholds).dark_seconds]
+    given, one_s = settings.of(Thresholds), dwell_s(settings)
+    scan_s = [] if given.levels_v else [_SCAN_DWELLS * one_s]
+    return [*scan_s, (_LOOK_DWELLS + 2) * one_s, given.dark_seconds]
 
 
 def run(session: Session, widest_bin_ps: float = math.inf) -> None:
     """`widest_bin_ps` is for a readout whose points have finer bins than a whole period gets."""
     given, spec = session.settings.of(Thresholds), session.tagger.spec()
-    thresholds_v, found = _thresholds_v(session)
-    mus = found.get("look_mu", np.full(len(thresholds_v), given.scan_mu))
+    thresholds_v, scanned = _thresholds_v(session)
     bin_ps = bin_width_ps(session.settings, spec)
-    width = max(math.ceil(round(given.window_ns * 1e3 / bin_ps, 6)), 2)
-    passes = [
-        Pass(levels, tuple(float(thresholds_v[k - 1]) for k in levels), width)
+    width = max(math.ceil(round(given.window_ns * 1e3 / bin_ps, 6)), _FEWEST_WINDOW_BINS)
+    passes = tuple(
+        Pass(levels, tuple(float(thresholds_v[level - 1]) for level in levels), width)
         for levels in level_groups(len(thresholds_v), spec.inputs)
-    ]
-    session.readout = Discriminators(
-        tuple(passes),
-        mu=float(mus[passes[0].levels[-1] - 1]),
-        dwell_s=dwell_s(session.settings),
-        **{name: found[name] for name in ("floor_v", "most_mu") if name in found},
-        sinking=tuple(zip(found.get("sinking_mu", ()), found.get("sinking_v", ()), strict=True)),
-        passed=tuple(zip(found.get("sinking_mu", ()), found.get("passed", ()), strict=False)),
     )
-    drift = 0.0
-    for number, reading in enumerate(passes, 1):
-        mu = float(mus[reading.levels[-1] - 1])
-        look = partial(_first_look, session, reading, mu, max(found.get("sinking_mu", [mu])))
-        first = session.take(f"thresholds/windows{number}", look, label="windows")
-        mu = first.data.get("mu_target", mu)
-        passes[number - 1] = replace(
-            reading,
-            window_bins=first["window_bins"],
-            window_starts=tuple(first["window_starts"].tolist()),
-        )
-        if number == 1:
-            session.readout = replace(session.readout, mu=mu, efficiency=_rough_efficiency(first))
-        if first.sitting < session.sitting:
-            again = partial(_look, session, passes[number - 1], mu)
-            key = f"sittings/{session.sitting}/recheck{number}"
-            now = session.take(key, again, label="check of thresholds and windows")
-            drift = _drift(session, first, now) if number == 1 else drift
-            _compare(first, now, drift)
-        elif given.levels_v and (sloping := first["levels"][first["flat"] == 0].tolist()):
-            session.warn(
-                "threshold_on_slope",
-                f"The count rate is not flat round the thresholds for {sloping} clicks, so pulses "
-                "may be put in the wrong class. Check thresholds.levels_v against a scan.",
-            )
-    session.readout = replace(session.readout, passes=tuple(passes))
-    window_ps = passes[0].window_bins * min(bin_ps, widest_bin_ps)
+    session.readout = _before_the_windows(session, passes, scanned)
+    _place_windows(session, scanned)
+
+    window_ps = session.readout.passes[0].window_bins * min(bin_ps, widest_bin_ps)
     dark = session.take("thresholds/dark", partial(_dark, session, window_ps), label="dark counts")
     session.readout = replace(session.readout, dark_probability=dark["dark_probability"])
+
+
+def _before_the_windows(
+    session: Session, passes: tuple[Pass, ...], scanned: Mapping[str, Any]
+) -> Discriminators:
+    """Thresholds that were given come with no scan, and older scans stored less."""
+    lights_mu = scanned.get("sinking_mu", ())
+    return Discriminators(
+        passes,
+        dwell_s=dwell_s(session.settings),
+        floor_v=scanned.get("floor_v", 0.0),
+        most_mu=scanned.get("most_mu", math.inf),
+        sinking=tuple(zip(lights_mu, scanned.get("sinking_v", ()), strict=True)),
+        passed=tuple(zip(lights_mu, scanned.get("passed", ()), strict=False)),
+    )
+
+
+def _place_windows(session: Session, scanned: Mapping[str, Any]) -> None:
+    """One look for each pass. A later sitting looks again, and compares."""
+    given = session.settings.of(Thresholds)
+    placed, drift = [], 0.0
+    for number, reading in enumerate(session.readout.passes, 1):
+        mu = given.scan_mu
+        if "look_mu" in scanned:
+            mu = float(scanned["look_mu"][reading.levels[-1] - 1])
+        look = partial(_first_look, session, reading, mu, max(scanned.get("sinking_mu", [mu])))
+        first = session.take(f"thresholds/windows{number}", look, label="windows")
+        mu = first.data.get("mu_target", mu)
+        starts = tuple(first["window_starts"].tolist())
+        placed.append(replace(reading, window_bins=first["window_bins"], window_starts=starts))
+        if number == 1:
+            session.readout = replace(session.readout, mu=mu, efficiency=_rough_efficiency(first))
+
+        if first.sitting < session.sitting:
+            key = f"sittings/{session.sitting}/recheck{number}"
+            look = partial(_look, session, placed[-1], mu)
+            again = session.take(key, look, label="check of thresholds and windows")
+            if number == 1:
+                drift = _drift(session, first, again)
+            _compare(first, again, drift)
+        elif given.levels_v:
+            _warn_of_slopes(session, first)
+    session.readout = replace(session.readout, passes=tuple(placed))
+
+
+def _warn_of_slopes(session: Session, look: Record) -> None:
+    if sloping := look["levels"][look["flat"] == 0].tolist():
+        session.warn(
+            "threshold_on_slope",
+            f"The count rate is not flat round the thresholds for {sloping} clicks, so pulses "
+            "may be put in the wrong class. Check thresholds.levels_v against a scan.",
+        )
 
 
 def acquire_in_sweep(
@@ -131,7 +166,8 @@ def _thresholds_v(session: Session) -> tuple[Sequence[float], Mapping[str, Any]]
         return [level_v for look in looks for level_v in look["thresholds_v"].tolist()], {}
     found = session.take("thresholds/scan", partial(scan, session), label="threshold scan")
     if found.sitting == session.sitting:
-        if (count := len(found["chosen_v"])) < given.how_many(pixels):
+        count = len(found["chosen_v"])
+        if count < given.how_many(pixels):
             session.warn(
                 "fewer_thresholds",
                 f"Pulses of more than {count} clicks are too rare or too alike to have a threshold "
@@ -154,44 +190,45 @@ def _first_look(session: Session, reading: Pass, mu: float, brightest_mu: float)
 
 def _look(session: Session, reading: Pass, mu: float) -> dict[str, Any]:
     """Find the windows if `reading` has none, and see whether each threshold is on a flat."""
-    centres_ns, duration_s = (
-        session.settings.of(Thresholds).window_centres_ns,
-        session.readout.dwell_s,
-    )
+    one_s, inputs = session.readout.dwell_s, len(reading.levels)
     session.illuminate(mu, recalibrate=False)
-    margin_v = 0.1 * float(np.abs(np.diff([0, *reading.thresholds_v])).min())
     thresholds_v = session.readout.thresholds_v(reading, mu)
-    taken = acquire.histogram(session, thresholds_v, 10 * duration_s)
-    sides = []
-    for shift_v in (-margin_v, margin_v):
-        acquire.set_thresholds(session, [round(v + shift_v, 6) for v in thresholds_v])
-        sides.append(session.tagger.count(duration_s)[: len(reading.levels)])
+    taken = acquire.histogram(session, thresholds_v, _LOOK_DWELLS * one_s)
+
+    margin_v = _FLAT_STEPS * float(np.abs(np.diff([0, *reading.thresholds_v])).min())
+    acquire.set_thresholds(session, [round(v - margin_v, 6) for v in thresholds_v])
+    below = session.tagger.count(one_s)[:inputs]
+    acquire.set_thresholds(session, [round(v + margin_v, 6) for v in thresholds_v])
+    above = session.tagger.count(one_s)[:inputs]
     acquire.confirm_alive(session, session.readout.single_photon_v)
 
-    rows, width, bins = (
-        taken.counts[: len(reading.levels)],
-        reading.window_bins,
-        len(taken.counts[0]),
-    )
-    if centres_ns and not reading.window_starts:
-        middles = (centres_ns[level - 1] * 1e3 / taken.bin_ps for level in reading.levels)
-        reading = replace(
-            reading, window_starts=tuple(round(m - width / 2) % bins for m in middles)
-        )
-    elif not reading.window_starts:
-        width = max(fitting_width(counts, width) for counts in rows)
-        starts = [find_window(counts, width) for counts in rows]
-        reading = replace(reading, window_bins=width, window_starts=tuple(s or 0 for s in starts))
-        if None in starts:
-            acquire.keep_point(session, taken, reading, _LOOK)
-            raise _NoPeakError(
-                f"Input {starts.index(None) + 1} shows no peak at "
-                f"{thresholds_v[starts.index(None)]:g} V. Check that threshold and cable, or raise "
-                "thresholds.scan_mu."
-            )
+    if not reading.window_starts:
+        reading = _with_windows(session, reading, taken, thresholds_v)
     acquire.check_point(session, acquire.keep_point(session, taken, reading, _LOOK))
-    below, above = sides
-    return {"flat": abs(below - above) <= 5 * np.sqrt(below + above) + 0.002 * below}
+    return {"flat": abs(below - above) <= _SIGMAS * np.sqrt(below + above) + _FLAT_CHANGE * below}
+
+
+def _with_windows(
+    session: Session, reading: Pass, taken: Histograms, thresholds_v: Sequence[float]
+) -> Pass:
+    """Where the settings put them, or else round each input's peak."""
+    width, bins = reading.window_bins, taken.counts.shape[1]
+    if centres_ns := session.settings.of(Thresholds).window_centres_ns:
+        middles = [centres_ns[level - 1] * 1e3 / taken.bin_ps for level in reading.levels]
+        return replace(reading, window_starts=tuple(round(m - width / 2) % bins for m in middles))
+
+    rows = taken.counts[: len(reading.levels)]
+    width = max(fitting_width(counts, width) for counts in rows)
+    starts = [find_window(counts, width) for counts in rows]
+    reading = replace(reading, window_bins=width, window_starts=tuple(s or 0 for s in starts))
+    if None in starts:
+        acquire.keep_point(session, taken, reading, _LOOK)  # for the report to draw
+        row = starts.index(None)
+        raise _NoPeakError(
+            f"Input {row + 1} shows no peak at {thresholds_v[row]:g} V. Check that threshold and "
+            "cable, or raise thresholds.scan_mu."
+        )
+    return reading
 
 
 def _rough_efficiency(look: Record) -> float:
@@ -202,10 +239,10 @@ def _rough_efficiency(look: Record) -> float:
 
 def _drift(session: Session, first: Record, again: Record) -> float:
     """A small change of efficiency, as the polarisation gives. A checked sweep can allow for it."""
-    empty = [1 - record["at_least"][0] / record["pulses"] for record in (first, again)]
-    if not (session.settings.checks.sweep and 0 < min(empty) <= max(empty) < 1):
+    empty_then, empty_now = (1 - look["at_least"][0] / look["pulses"] for look in (first, again))
+    if not (session.settings.checks.sweep and 0 < empty_then < 1 and 0 < empty_now < 1):
         return 0.0
-    drift = math.log(math.log(empty[1]) / again["mu"] * first["mu"] / math.log(empty[0]))
+    drift = math.log(_rough_efficiency(again) / _rough_efficiency(first))
     if not _SAME < abs(drift) <= _MOST_DRIFT:
         return 0.0
     session.warn(
@@ -219,12 +256,14 @@ def _drift(session: Session, first: Record, again: Record) -> float:
 def _compare(first: Record, again: Record, drift: float) -> None:
     """Refuse to add points to a run whose detector or readout is no longer the same."""
     for row, level in enumerate(first["levels"]):
+        # One is added, since a rare class may be empty.
         then, now = (int(record["at_least"][row]) + 1 for record in (first, again))
         change = math.log(now / again["pulses"] * first["pulses"] / then)
-        # The rate of k clicks goes as μ^k at most, and each μ is known to about 0.4 %.
+        # The rate of k clicks goes as μ^k at most.
         allowed = level * (_SAME + abs(drift) + abs(math.log(again["mu"] / first["mu"])))
+        allowed += _SIGMAS * math.sqrt(1 / then + 1 / now)
         moved = first["flat"][row] and not again["flat"][row]
-        if moved or abs(change) > allowed + 5 * math.sqrt(1 / then + 1 / now):
+        if moved or abs(change) > allowed:
             raise DetectorError(
                 f"The threshold for {level} clicks no longer holds: its rate has changed by "
                 f"{math.expm1(change):+.1%}{', and it is on a slope' if moved else ''}. Restore "
@@ -238,9 +277,7 @@ def _dark(session: Session, window_ps: float) -> dict[str, Any]:
     acquire.set_thresholds(session, [threshold_v])
     duration_s = settings.of(Thresholds).dark_seconds
     dark = count_dark(session, duration_s)
-    if (
-        dark.counts <= 20 * duration_s
-    ):  # so few that only light can tell a latch from a quiet detector
+    if dark.counts <= SURE_CPS * duration_s:  # only light can tell a latch from a quiet detector
         session.illuminate(session.readout.mu, recalibrate=False)
     acquire.confirm_alive(session, threshold_v)
     dark_cps = dark.quiet_counts / dark.quiet_s
@@ -253,7 +290,6 @@ def _dark(session: Session, window_ps: float) -> dict[str, Any]:
         }
     )
     probability = -math.expm1(-dark_cps * window_ps * 1e-12)
-    # The fit takes dark counts for a pixel's, and noise on one input is nothing of the kind.
     if probability > _MOST_DARK_PROBABILITY:
         raise SetupError(
             f"Input 1 counts {dark_cps:.3g} a second in the dark. Its threshold is in "

@@ -5,7 +5,8 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from labctl.analysis.heights import Heights, Staircase
-from labctl.readouts.thresholds.staircases import Valley, fit_heights, spectrum_of
+from labctl.readouts.thresholds.staircase_fit import Valley, fit_heights
+from labctl.readouts.thresholds.staircases import spectrum_of
 from labctl.results import Notice
 from labctl.runs.record import Record
 
@@ -73,7 +74,7 @@ def _refitted(scan: Record) -> Heights | None:
     columns = [scan[f"valley_{name}"].tolist() for name in Valley.__dataclass_fields__]
     valleys = [Valley(*row) for row in zip(*columns, strict=True)]
     valleys = [valley for valley in valleys if valley.light < spectrum.lights]
-    heights = fit_heights(spectrum.heights, stairs[: spectrum.lights], valleys)[0]
+    heights = fit_heights(spectrum.heights, stairs[: spectrum.lights], valleys).heights
     if heights.believable < heights.seen or heights.seen < len(scan["chosen_v"]):
         return None
     return heights

@@ -6,7 +6,8 @@ from scipy.special import ndtr
 from scipy.stats import binom
 
 from labctl.analysis.heights import Staircase
-from labctl.readouts.thresholds.staircases import Valley, spectrum_of
+from labctl.readouts.thresholds.staircase_fit import Valley
+from labctl.readouts.thresholds.staircases import spectrum_of
 from labctl.readouts.thresholds.stored_scan import heights_of, spectrum_warnings
 from labctl.runs.record import Record
 
