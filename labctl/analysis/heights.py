@@ -110,7 +110,9 @@ class Heights:
         """How many peaks, from the first up, are each much like the one below."""
         widths_v, steps_v = self.peaks.widths[:-1], self.steps_v
         too_wide = widths_v[1:] > _MOST_WIDENING * widths_v[:-1]
-        out_of_step = (steps_v[1:] <= 0) | (steps_v[1:] > _MOST_STEP_GROWTH * steps_v[:-1])
+        # Of the two steps below, since a few pixels may give uneven ones.
+        usual_v = np.maximum(steps_v, np.append(0, steps_v[:-1]))[:-1]
+        out_of_step = (steps_v[1:] <= 0) | (steps_v[1:] > _MOST_STEP_GROWTH * usual_v)
         unlike = np.flatnonzero(too_wide | out_of_step)
         return int(unlike[0]) + 1 if unlike.size else self.seen
 
