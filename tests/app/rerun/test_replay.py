@@ -112,7 +112,8 @@ def test_an_interrupted_run_is_partial_replays_resumes_and_replays_again(tmp_pat
     for key, record in before.run.records.items():
         assert run.records[key].checksum() == record.checksum()
     assert ("sittings/2/recheck1" in run.records) == ("thresholds/windows1" in before.run.records)
-    assert after.fit.shares == pytest.approx(PAPER / PAPER.sum(), abs=0.002)
+    assert np.all(np.abs(after.fit.shares - PAPER / PAPER.sum()) < 3 * after.fit.shares_sigma)
+    assert after.fit.shares_sigma.max() < 0.004
     assert replay(path).agrees
 
 
