@@ -139,3 +139,13 @@ def test_id1000_finds_a_peak_anywhere_in_a_period_longer_than_its_bins(delay_ps,
     assert (fine.bin_ps, fine.counts.shape) == (1, (1, 16384))
     assert fine.counts.argmax() == pytest.approx(8192, abs=300)
     assert fine.counts.sum() == pytest.approx(twin_rate_hz * 0.5, rel=0.02)
+
+
+def test_swabian_finds_a_late_peak_of_a_laser_at_1_khz():
+    with simulated("tagger", "swabian", simulation={**STEADY, "delays_ps": (1.5e6,)}) as rig:
+        tagger = expose(rig)
+        rig.world.set_rate_hz(1e3)
+        rig.instruments[ATTENUATORS[0]].set_attenuation_db(0.0)  # so that every pulse clicks
+        fine = tagger.fine_histogram(0.2, 10**9)
+    assert (fine.bin_ps, fine.counts.shape) == (1, (1, 1_000_000))
+    assert fine.counts.sum() == pytest.approx(200, abs=10)

@@ -1,6 +1,7 @@
 """Swabian Instruments Time Taggers, through the maker's library."""
 
 import importlib
+import math
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from typing import Annotated, Any, Self
@@ -20,7 +21,9 @@ from labctl_drivers.transports.locks import claim
 Counts = NDArray[np.int64]
 Channel = Annotated[int, Field(ge=1, le=99)]
 _MAX_BINS = 1_000_000
-_LONGEST_FINE_PERIOD_PS = 20_000_000
+# Bins of 1 ps begin at the sync, and these take 160 MB.
+_LATEST_FINE_PS = 20_000_000
+_SURVEY_BIN_PS = 100_000
 _LEVEL_TOLERANCE_V = 0.005
 # The maker reaches 9 and 80 million on the best computers, and 30 % less on some laptops.
 _USB2_CPS, _USB3_CPS = 8e6, 56e6
@@ -150,11 +153,12 @@ class SwabianTagger:
         return self._against_sync(duration_s, bin_ps, period_ps, self._clicks)
 
     def fine_histogram(self, duration_s: float, period_ps: int) -> Histograms:
-        check_range(self._name, period_ps, 1, _LONGEST_FINE_PERIOD_PS, " ps")
-        found = self._against_sync(duration_s, 1, period_ps, self._clicks[:1])
+        check_range(self._name, period_ps, 1, base.PS_PER_S, " ps")
+        until_ps = self._past_the_peak_ps(duration_s, period_ps)
+        found = self._against_sync(duration_s, 1, period_ps, self._clicks[:1], until_ps)
         counts = found.counts
-        if period_ps > _MAX_BINS:
-            peak = 1000 * np.add.reduceat(counts[0], np.arange(0, period_ps, 1000)).argmax()
+        if until_ps > _MAX_BINS:
+            peak = 1000 * np.add.reduceat(counts[0], np.arange(0, until_ps, 1000)).argmax()
             counts = np.roll(counts, _MAX_BINS // 2 - int(peak))[:, :_MAX_BINS]
         return Histograms(counts, 1, duration_s, found.starts)
 
@@ -172,12 +176,35 @@ class SwabianTagger:
             starts += int(clicks)
         return Histograms(counts[np.newaxis], bin_ps, duration_s, starts)
 
+    def _past_the_peak_ps(self, duration_s: float, period_ps: int) -> int:
+        """How far the finest bins must reach. In a long period, a short coarse run finds out."""
+        if period_ps <= 2 * _MAX_BINS:
+            return period_ps
+        survey_s = max(min(duration_s, 0.2), duration_s / 10)
+        counts = self._against_sync(survey_s, _SURVEY_BIN_PS, period_ps, self._clicks[:1]).counts[0]
+        typical = float(np.median(counts))
+        has_peak = counts.max() > typical + 5 * math.sqrt(typical) + 5  # more than by chance
+        peak_ps = (int(counts.argmax()) + 1) * _SURVEY_BIN_PS if has_peak else 0
+        until_ps = min(max(peak_ps + _MAX_BINS // 2, _MAX_BINS), period_ps)
+        if until_ps > _LATEST_FINE_PS:
+            raise InstrumentError(
+                f"{self._name}: the clicks come {peak_ps / 1e6:.1f} µs after the sync, and bins of "
+                f"1 ps reach {_LATEST_FINE_PS / 1e6:g} µs. Make the sync come shortly before them."
+            )
+        return until_ps
+
     def _against_sync(
-        self, duration_s: float, bin_ps: int, period_ps: int, clicks: list[int]
+        self,
+        duration_s: float,
+        bin_ps: int,
+        period_ps: int,
+        clicks: list[int],
+        until_ps: int | None = None,
     ) -> Histograms:
-        bins = -(-period_ps // bin_ps)
+        """Over the whole period, or up to `until_ps` after the sync."""
+        bins = -(-(until_ps or period_ps) // bin_ps)
         # Every sync starts the clock, so what lies past the period is a copy of its beginning.
-        overhang_ps = bins * bin_ps - period_ps
+        overhang_ps = max(bins * bin_ps - period_ps, 0)
         shapes = [(bin_ps, bins)] + [(overhang_ps, 1)] * bool(overhang_ps)
 
         def build(on: Any) -> list[Any]:
@@ -196,7 +223,8 @@ class SwabianTagger:
             if overhang_ps:
                 rows[:, -1] -= np.minimum(np.ravel(data[len(clicks) :]), rows[:, -1])
             for row, events in zip(rows, counted, strict=True):
-                self._check_sum(row.sum(), events)
+                if bins * bin_ps >= period_ps:  # otherwise the later clicks have no bin
+                    self._check_sum(row.sum(), events)
             counts += rows
             starts += int(pulses)
         return Histograms(counts, bin_ps, duration_s, starts)
