@@ -11,6 +11,8 @@ from pathlib import Path
 from queue import SimpleQueue
 from typing import Any, TextIO
 
+from labctl.bench.signals import signals_held
+
 Job = Callable[[], object]
 
 
@@ -67,7 +69,8 @@ def unblocked(patience_s: float | None = 1.0) -> Iterator[Callable[[Job], None]]
 
     worker, ended = threading.Thread(target=work, name="labctl output"), False
     try:
-        worker.start()
+        with signals_held():  # a thread that is only half started cannot be joined
+            worker.start()
         with ExitStack() as undo:
             # Other threads' blocks might end out of turn, and a notebook's streams never block.
             main = threading.current_thread() is threading.main_thread()
@@ -79,4 +82,5 @@ def unblocked(patience_s: float | None = 1.0) -> Iterator[Callable[[Job], None]]
     finally:
         jobs.put(None)
         ended = True
-        worker.join(patience_s)
+        if worker.is_alive():
+            worker.join(patience_s)

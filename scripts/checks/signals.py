@@ -26,6 +26,7 @@ from labctl.bench import connect
 from labctl.bench.signals import Signals
 from labctl.cli import main as command_line
 from labctl_drivers.twins.instruments import TimeTagger
+from labctl_drivers.twins.world import World
 from tests.app.helpers import NO_CHECKS, SHORT, sets
 
 BRIEF = {
@@ -38,7 +39,7 @@ BRIEF = {
     **NO_CHECKS,
 }
 SPEEDS = (0, 2000)
-MEMBERS = 30  # so many that the series cannot end before its signal
+MEMBERS = 20  # so many that the series cannot end before its signal
 PATIENCE_S = 60.0
 
 
@@ -55,7 +56,7 @@ def run(folder: Path, speed: int, members: int) -> int:
 
 def child(folder: Path, speed: int, ready: int) -> None:
     """Run the series, and write down what the twins saw. The signal's own path is untouched."""
-    worlds, acquisitions_s, swallowed = [], [], []
+    worlds, acquisitions_s, biases, swallowed = [], [], [], []
     output = os.open(folder / "output", os.O_WRONLY | os.O_CREAT)
     os.dup2(output, 1)
     os.dup2(output, 2)
@@ -72,6 +73,7 @@ def child(folder: Path, speed: int, ready: int) -> None:
 
     before(connect, "open_twin", lambda name, world: worlds.append(world))
     before(TimeTagger, "_wait", lambda *_: acquisitions_s.append(time.monotonic()))
+    before(World, "set_bias_ua", lambda _, bias_ua: biases.append((time.monotonic(), bias_ua)))
     before(Signals, "on_unraisable", lambda _, usual, dropped: swallowed.append(dropped.exc_value))
     before(command_line, "_trace_first", lambda *_: os.write(ready, b"!"))
     status = run(folder, speed, MEMBERS)
@@ -84,6 +86,7 @@ def child(folder: Path, speed: int, ready: int) -> None:
         "live": any(live),
         "ramp_ua_per_s": max((world.exposure.ramp_ua_per_s for world in worlds), default=0),
         "acquisitions_s": acquisitions_s,
+        "biases": biases,
         "swallowed": any(isinstance(error, KeyboardInterrupt) for error in swallowed),
     }
     (folder / "seen").write_text(json.dumps(seen), encoding="utf-8")
@@ -119,11 +122,13 @@ def trial(number: int, speed: int, delay_s: float) -> str:
     # One may have been on its way to the tagger.
     if (later := sum(time_s > sent_s for time_s in seen["acquisitions_s"])) > 1:
         return f"went on for {later} acquisitions"
-    return "stopped, after Python had dropped the exception" if seen["swallowed"] else "stopped"
+    earlier_ua = [bias_ua for time_s, bias_ua in seen["biases"] if time_s < sent_s]
+    outcome = "stopped under bias" if any(earlier_ua[-1:]) else "stopped at zero bias"
+    return outcome + (", after Python had dropped the exception" if seen["swallowed"] else "")
 
 
 def trials(count: int, seed: int = 0) -> Counter[str]:
-    """The moments are spread over the time that a series of two members takes."""
+    """The moments are spread over the time that a series of three members takes."""
     chance, spans_s = random.Random(seed), {}
     # Refits and figures would be most of a member's time, and no bench is live during them.
     with (
@@ -135,7 +140,7 @@ def trials(count: int, seed: int = 0) -> Counter[str]:
         for speed in (SPEEDS[0], *SPEEDS):  # the first only imports
             with tempfile.TemporaryDirectory() as folder:
                 began_s = time.monotonic()
-                assert run(Path(folder), speed, members=2) == 0
+                assert run(Path(folder), speed, members=3) == 0
                 spans_s[speed] = time.monotonic() - began_s
         outcomes: Counter[str] = Counter()
         for index in range(count):

@@ -4,6 +4,7 @@ import contextlib
 import signal
 import subprocess
 import sys
+import threading
 import time
 import weakref
 from contextlib import suppress
@@ -12,6 +13,7 @@ from pathlib import Path
 import pytest
 
 import labctl
+from labctl.bench.output import unblocked
 from labctl.bench.signals import Interrupted, catching_signals
 from tests.app.helpers import LEVELS, NO_CHECKS, SHORT, signal_in_a_destructor
 
@@ -137,6 +139,17 @@ def test_a_command_with_no_bench_does_not_end_in_success_after_a_swallowed_stop(
     outcome = cli("init", "folder")
     assert outcome.status == 128 + signal.SIGTERM
     assert "Stopped by SIGTERM" in outcome.err
+
+
+def test_a_signal_while_a_thread_starts_comes_out_as_a_stop(monkeypatch):
+    def start_with_a_signal(thread):
+        signal.raise_signal(signal.SIGTERM)
+        start(thread)
+
+    start = threading.Thread.start
+    monkeypatch.setattr(threading.Thread, "start", start_with_a_signal)
+    with pytest.raises(Interrupted), catching_signals(), unblocked():
+        pass
 
 
 @pytest.mark.long
