@@ -10,6 +10,8 @@ from functools import partial
 from types import FrameType
 from typing import Any, ClassVar
 
+from labctl.errors import LabctlError
+
 _NAMES = ("SIGINT", "SIGTERM", "SIGHUP", "SIGBREAK")
 CONSOLE_CLOSED, _WINDOWS_PATIENCE_S = 2, 4.8
 _HANDLERS: list[object] = []  # never freed: Windows may be inside one when its block ends
@@ -62,6 +64,14 @@ class Signals:
         if not self.hold:
             self.obey()
 
+    def unmask(self, error: Exception) -> None:
+        """Raise the stop in place of an error that a library, such as h5py, has made of it."""
+        if self._asked and self._raised and not isinstance(error, LabctlError):
+            self._raised = Interrupted(self._asked)
+            for note in getattr(error, "__notes__", ()):
+                self._raised.add_note(note)
+            raise self._raised from error
+
     def on_unraisable(self, usual: Callable[[Any], object], dropped: Any) -> None:
         """Python is not to print "Exception ignored" for a stop, since it will not be."""
         if isinstance(dropped.exc_value, Interrupted):
@@ -111,7 +121,11 @@ def catching_signals() -> Iterator[Signals]:
         return
     signals = Signals.current or Signals()
     with nullcontext() if Signals.current else _listening(signals):
-        yield signals
+        try:
+            yield signals
+        except Exception as error:
+            signals.unmask(error)
+            raise
     signals.hold = False
     signals.obey()
 

@@ -152,6 +152,15 @@ def test_a_signal_while_a_thread_starts_comes_out_as_a_stop(monkeypatch):
         pass
 
 
+def test_a_stop_that_a_library_turns_into_another_error_comes_out_as_a_stop():
+    with pytest.raises(Interrupted) as stop, catching_signals():  # noqa: PT012
+        signal_under_a_broad_except()
+        error = SystemError("returned a result with an exception set")
+        error.add_note("what the clean-up had to say")
+        raise error
+    assert (stop.value.__cause__, stop.value.__notes__) == (error, error.__notes__)
+
+
 @pytest.mark.long
 @pytest.mark.skipif(sys.platform == "win32", reason="forks, and sends POSIX signals")
 def test_signals_at_random_moments_of_a_series():
