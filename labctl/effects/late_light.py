@@ -24,6 +24,8 @@ _UNSEEN = Allowance(
 )
 # As χ², judgements: light comes in a peak as narrow as the laser's, and afterpulses at any time.
 _FAVOUR_IF_NARROW, _FAVOUR_IF_BROAD = 4.0, -9.0
+# Detected photons. It takes in both usual bright checks, in which the clicks saturate.
+_MOST_EXPOSURE = 11.0
 # A thousand bins or more are searched, so an excess must be this many σ.
 _EXCESS_SIGMAS = 6.0
 # A bump on a broad excess is a peak of its own only if it adds this part to that excess.
@@ -58,7 +60,7 @@ def estimate(sweep: SweepData) -> Constraint:
 
 
 def _echoes(sweep: SweepData) -> list[_Echo]:
-    points = stray_clicks.single_click_points(sweep)
+    points = stray_clicks.single_click_points(sweep, _MOST_EXPOSURE)
     pulses = np.array([each.pulses for each in points], float)
     background = np.array([each.background[0] for each in points])
     background_sigma = np.array([each.background_sigma[0] for each in points])
@@ -78,7 +80,7 @@ def _echoes(sweep: SweepData) -> list[_Echo]:
             missed = np.maximum(1 - clicks, 1 / pulses)
             clicks, sigma = -np.log(missed), sigma / missed
         delay_bins = bins[counts[bins].argmax()] - width / 2
-        strays = stray_clicks.explain(sweep, clicks, sigma, favour)
+        strays = stray_clicks.explain(sweep, points, clicks, sigma, favour)
         echoes.append(_Echo(strays, 1e9 * delay_bins * tags.bin_s))
     return echoes
 

@@ -24,11 +24,14 @@ _UNSEEN = Allowance(
 )
 # As χ², 3 σ: afterpulses have died away late in the period, so what is there is mostly light.
 _FAVOUR_LIGHT = 9.0
+# Detected photons. It takes in the fainter of the bright checks, which is lever enough.
+_MOST_EXPOSURE = 5.0
 
 
 def steady_light(sweep: SweepData) -> Strays:
     """From the background late in the period."""
-    points, exposure = stray_clicks.single_click_points(sweep), stray_clicks.exposures(sweep)
+    points = stray_clicks.single_click_points(sweep, _MOST_EXPOSURE)
+    exposure = np.array([sweep.exposure(each) for each in points])
     dark_cps = sweep.dark_cps or Estimate(0.0, 0.0)
     period_s = points[0].stored["duration_s"] / points[0].pulses
     bins = period_s / points[0].tags.bin_s
@@ -41,7 +44,17 @@ def steady_light(sweep: SweepData) -> Strays:
         weights = 1 / (np.hypot(sigma, GROWTH_HOLDS.value * clicks) + one_click)
         clicks -= np.polyfit(exposure, clicks, 1, w=weights)[1]
     sigma = np.hypot(sigma, dark_cps.sigma * period_s)
-    return stray_clicks.explain(sweep, clicks, sigma, _FAVOUR_LIGHT)
+    found = stray_clicks.explain(sweep, points, clicks, sigma, _FAVOUR_LIGHT)
+    if found.cause != "ringing":
+        return found
+    # Nothing rings so late. Whatever grows faster than the light may hide light, and all of the
+    # faintest point's background may be that.
+    faintest = exposure.argmin()
+    size, noise = (
+        max(clicks[faintest], 0) / exposure[faintest],
+        sigma[faintest] / exposure[faintest],
+    )
+    return Strays("either", size, size / 2, math.hypot(size / 2, noise), noise)
 
 
 def estimate(sweep: SweepData) -> Constraint:

@@ -5,6 +5,7 @@ the clicks, which saturate, and cost no light.
 """
 
 import math
+from collections.abc import Sequence
 from typing import Literal, NamedTuple
 
 import numpy as np
@@ -21,6 +22,8 @@ GROWTH_HOLDS = Allowance(
     "a judgement: the laws are of first order",
 )
 
+# Lights within this factor of the faintest are as good as it is.
+_ALIKE = 1.5
 # A χ² for each point of 3 σ squared: no single cause fits, so there are several at once.
 _SEVERAL_CAUSES = 9.0
 # A convention: a cause is named if it has this chance.
@@ -51,19 +54,23 @@ class _Mixture(NamedTuple):
     noise: float
 
 
-def single_click_points(sweep: SweepData) -> list[Acquisition]:
-    """Those in whose histograms stray clicks show."""
-    return [each for each in sweep.fitted if each.counts_single_clicks and each.mu]
+def single_click_points(sweep: SweepData, most_exposure: float) -> list[Acquisition]:
+    """Those in whose histograms stray clicks show, and follow a simple law.
+
+    In very bright light an AC-coupled baseline lies so low that a lone click misses its threshold.
+    So those above `most_exposure` are left out, unless the sweep has nothing much fainter.
+    """
+    lit = [each for each in sweep.fitted if each.counts_single_clicks and each.mu]
+    limit = max(most_exposure, _ALIKE * min(map(sweep.exposure, lit)))
+    return [each for each in lit if sweep.exposure(each) <= limit]
 
 
-def exposures(sweep: SweepData) -> Array:
-    """The detected photons in a pulse of each of `single_click_points`."""
-    return np.array([sweep.exposure(each) for each in single_click_points(sweep)])
-
-
-def explain(sweep: SweepData, clicks: Array, sigma: Array, favour: float) -> Strays:
-    """`clicks` are for each pulse of `single_click_points`. Light wins a tie by the χ² `favour`."""
-    sigma, exposure = np.hypot(sigma, GROWTH_HOLDS.value * clicks), exposures(sweep)
+def explain(
+    sweep: SweepData, points: Sequence[Acquisition], clicks: Array, sigma: Array, favour: float
+) -> Strays:
+    """`clicks` are for each pulse of the `points`. Light wins a tie by the χ² `favour`."""
+    sigma = np.hypot(sigma, GROWTH_HOLDS.value * clicks)
+    exposure = np.array([sweep.exposure(each) for each in points])
     faintest = int(exposure.argmin())
     at_first = max(clicks[faintest], 0) / exposure[faintest]
     # Only ringing grows faster than the light: more of it passes as the pulses get higher. It is
@@ -81,7 +88,6 @@ def explain(sweep: SweepData, clicks: Array, sigma: Array, favour: float) -> Str
         size_by_point = np.linalg.pinv(used / sigma[:, None]).sum(axis=0)
         return _Mixture(float(misfit), float(weights.sum()), float(np.linalg.norm(size_by_point)))
 
-    points = single_click_points(sweep)
     rows = [sweep.fitted.index(each) for each in points]
     any_click = np.array([each.chances[0] for each in points])
     mean_clicks, idle = sweep.rough.mean_clicks[rows], sweep.rough.idle_share[rows]

@@ -49,6 +49,8 @@ class FitData:
     """[batch, nuisance]: added to their pulls, which follow those of the samples."""
     leaked: float = 0.0
     """Detected photons in every pulse, besides those of μ."""
+    energies: tuple[Array, Array] | None = None
+    """The pulse energies to average over, and their weights. None if all pulses are alike."""
 
     @property
     def no_pulls(self) -> Array:
@@ -64,6 +66,8 @@ class FitData:
     def size(self) -> int:
         """The numbers in one data set's Jacobian: the measure of time and memory."""
         per_sample = self.pixels * (self.model.most_clicks + 1)
+        if self.energies is not None:
+            per_sample *= len(self.energies[0])
         if self.nuisances is not None:
             per_sample += self.nuisances.shape[1] * self.nuisances[0].size // _MATRIX_SPEED_UP
         return int(self.mu.shape[1]) * per_sample
@@ -105,7 +109,16 @@ class FitData:
             array[:, samples].reshape(-1, 1) for array in (self.mu, self.scatter, self.pulses)
         )
         clicks = self.clicks[:, samples].reshape(len(mu), 1, -1)
-        return FitData(self.model, mu, scatter, clicks, pulses, pooling, leaked=self.leaked)
+        return FitData(
+            self.model,
+            mu,
+            scatter,
+            clicks,
+            pulses,
+            pooling,
+            leaked=self.leaked,
+            energies=self.energies,
+        )
 
     def pooled(self, rows: Array) -> Array:
         """[batch, sample, any, N + 1] by click number to the same by class."""

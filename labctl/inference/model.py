@@ -42,6 +42,8 @@ class Prediction(NamedTuple):
     mu: Array
     """[sample]: with the nuisances, but without the sample's own factor or the leak."""
     leaked: float
+    energies: tuple[Array, Array]
+    """Those that were averaged over, and their weights."""
     readout: Array
     """[sample, clicks, class]"""
     chances: Array
@@ -152,7 +154,8 @@ def predict(
             counted = clicks[:, None] @ _on_grid(nuisance.passing, levels, model.most_clicks)
             slopes[:, index] -= np.diff(counted[:, 0], prepend=0, append=0)
         slopes[:, index] *= nuisance.sigma
-    return Prediction(corrected, leaked, readout, classes(clicks), slopes)
+    energies = _pulse_energies(float(state["variance"]), float(state["skew"]))
+    return Prediction(corrected, leaked, energies, readout, classes(clicks), slopes)
 
 
 def _clicks(

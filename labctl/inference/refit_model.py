@@ -1,12 +1,12 @@
 """The forward model in the form that thousands of refits can afford.
 
-It follows Poisson light exactly, and is linear in the nuisances. `tangent` makes it touch
-`model.predict` at the best values. With no nuisances the two are the same.
+It follows the detector and each sample's μ, and is linear in the nuisances. `tangent` makes it
+touch `model.predict` at the best values. With no nuisances the two are the same.
 """
 
 import numpy as np
 
-from labctl.detector import Array, stand_ins_for
+from labctl.detector import Array, ClickSlopes, stand_ins_for
 from labctl.inference.data import FitData
 from labctl.inference.model import CROSSTALK, DARK, LEAST_TOTAL, PIXELS, Mask, with_leak
 
@@ -16,9 +16,16 @@ _MANY_PIXELS = 128
 _KNEE_COUNT = 0.02
 
 
+def click_chances(data: FitData, parameters: Array, pulls: Array) -> Array:
+    """[batch, sample, clicks]"""
+    efficiencies, mu, dark, crosstalk = _arguments(data, parameters, pulls)
+    chances = data.model.click_distribution(efficiencies, _at_energies(data, mu), dark, crosstalk)
+    return _averaged(data, chances)
+
+
 def class_probabilities(data: FitData, parameters: Array, pulls: Array) -> Array:
     """[batch, sample, class]"""
-    by_clicks = data.model.click_distribution(*_arguments(data, parameters, pulls))
+    by_clicks = click_chances(data, parameters, pulls)
     return _with_nuisances(data, data.pooled(by_clicks[..., None, :])[..., 0, :], pulls)[0]
 
 
@@ -33,7 +40,8 @@ def class_slopes(
     many = data.pixels > _MANY_PIXELS and len(parameters) == 1
     stand_ins = stand_ins_for(parameters[0, PIXELS]) if many else None
     efficiencies, mu, dark, crosstalk = _arguments(data, parameters, pulls)
-    slopes = data.model.click_slopes(efficiencies, mu, dark, crosstalk, stand_ins)
+    each = data.model.click_slopes(efficiencies, _at_energies(data, mu), dark, crosstalk, stand_ins)
+    slopes = ClickSlopes(*(_averaged(data, array) for array in each))
     by_pull = slopes.by_log_mu * data.scatter[..., None]
     if data.leaked:  # the leak's part of the light changes with neither the total nor the pull
         total = _total(parameters)
@@ -75,6 +83,20 @@ def true_mu(data: FitData, parameters: Array, pulls: Array) -> Array:
     """[batch, sample]"""
     mu = _own_mu(data, pulls)
     return with_leak(mu, data.leaked, _total(parameters)) if data.leaked else mu
+
+
+def _at_energies(data: FitData, mu: Array) -> Array:
+    """[batch, each energy of each sample]"""
+    return mu if data.energies is None else (mu[..., None] * data.energies[0]).reshape(len(mu), -1)
+
+
+def _averaged(data: FitData, values: Array) -> Array:
+    """From [batch, each energy of each sample, ...] to [batch, sample, ...]."""
+    if data.energies is None:
+        return values
+    weights = data.energies[1]
+    by_energy = values.reshape(*data.mu.shape, len(weights), -1)
+    return np.asarray(weights @ by_energy).reshape(*data.mu.shape, *values.shape[2:])
 
 
 def _own_mu(data: FitData, pulls: Array) -> Array:

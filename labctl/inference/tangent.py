@@ -13,15 +13,13 @@ from labctl.inference.data import FitData, fit_data
 from labctl.inference.evidence import Evidence
 from labctl.inference.minimise import minimise
 from labctl.inference.model import (
-    CROSSTALK,
-    DARK,
     PIXELS,
     free_parameters,
     padded_levels,
     predict,
 )
 from labctl.inference.nuisance import Nuisance
-from labctl.inference.refit_model import class_probabilities, true_mu
+from labctl.inference.refit_model import class_probabilities, click_chances
 
 # A fit takes three to ten passes, and a sweep of a whole night a few more.
 _MOST_PASSES = 20
@@ -30,6 +28,9 @@ _MOST_PASSES = 20
 _FIRST_PULSES = 1e9
 # By how much χ² a new tangent may differ from the last: to take in more counts, and to stop.
 _NEAR, _SETTLED = 100.0, 0.1
+# Without the mean over the pulse energy, the slopes are off by its variance times the detected
+# photons. Below this part, refits are spared that mean, which takes five times the work.
+_LEAST_NOISE = 0.005
 
 
 class Problem(NamedTuple):
@@ -93,13 +94,15 @@ def tangent(
     values = np.array([n.value + n.sigma * z for n, z in zip(nuisances, shared_pulls, strict=True)])
     exact = predict(plain.model, parameters, plain.mu[0], levels, nuisances, values, factors)
 
-    # What no matrix on the clicks can do, such as noise in the energy, becomes a gain on a class.
-    readout = exact.readout[:, : plain.model.most_clicks + 1]
     data = replace(plain, mu=exact.mu[None], leaked=exact.leaked)
-    (mu,) = true_mu(data, parameters[None], pulls[None])
-    clicks = plain.model.click_distribution(
-        parameters[PIXELS], mu, parameters[DARK], parameters[CROSSTALK]
-    )
+    energies, weights = exact.energies
+    brightest = exact.mu.max() * parameters[PIXELS].sum()
+    if abs(weights @ (energies - 1) ** 2) * brightest > _LEAST_NOISE:
+        data = replace(data, energies=exact.energies)
+
+    # What no matrix on the clicks can do, such as a pixel's recovery, becomes a gain on a class.
+    readout = exact.readout[:, : plain.model.most_clicks + 1]
+    (clicks,) = click_chances(data, parameters[None], pulls[None])
     simple = (clicks[:, None] @ readout)[:, 0]
     possible = (exact.chances > 1e-30) & (simple > 1e-30)
     gain = np.divide(exact.chances, simple, out=np.ones_like(simple), where=possible)

@@ -58,9 +58,13 @@ def all_at_once(seeds: int) -> bool:
         f"{np.round(100 * held, 1)} %; {far} over 4 σ; {rejected} rejected or with crosstalk; "
         f"median errors {total:.2%} and {np.round(100 * shares, 3)} points"
     )
+    p_values = np.array([fit.goodness.p_value for fit, _ in done])
+    tails = np.array([np.mean(p_values < 0.1), np.mean(p_values > 0.9)])
+    print(f"The test of the model gives p < 0.1 and p > 0.9 in {np.round(100 * tails, 1)} %")
+    uniform = 0.05 <= tails.min() <= tails.max() <= 0.16
     sharp = total < 0.01 and shares.max() < 0.002
     covered = 0.6 <= held.min() <= held.max() <= 0.85 and far <= seeds / 100
-    return bool(len(done) >= 0.95 * seeds and covered and sharp)
+    return bool(len(done) >= 0.95 * seeds and covered and sharp and uniform)
 
 
 def kind(seeds: int) -> bool:

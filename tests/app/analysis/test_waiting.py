@@ -40,7 +40,7 @@ def test_a_fit_is_the_same_with_stand_ins(monkeypatch):
     monkeypatch.setattr("labctl.inference.minimise._CHUNK", 1)
     counts = made_counts(np.linspace(0.9, 1.1, 40) / 50, (1, 10, 40), pulses=1e5)
     exact = fit_counts(counts, replicas=0)
-    monkeypatch.setattr("labctl.inference.likelihood._MANY_PIXELS", 1)
+    monkeypatch.setattr("labctl.inference.refit_model._MANY_PIXELS", 1)
     found = fit_counts(counts, replicas=0)
     assert found.efficiencies == pytest.approx(exact.efficiencies, rel=1e-5)
     assert found.efficiencies_sigma == pytest.approx(exact.efficiencies_sigma, rel=1e-3)

@@ -228,7 +228,7 @@ def test_dark_counts_above_a_tenth_of_the_pulse_rate_hide_no_stair(tmp_path):
 
 def test_many_dark_counts_leave_the_shares_alone(tmp_path):
     fit = fitted(tmp_path, {"simulation.dark_cps": 3e5, "thresholds.dark_seconds": 30})
-    assert_recovers(fit, PAPER, "bench_corrected")
+    assert_recovers(fit, PAPER)  # this twin has no dead time, so none is found
 
 
 def test_a_latch_before_the_dark_count_does_not_pass_for_a_quiet_detector(tmp_path):
