@@ -9,6 +9,7 @@ stuck filter could make it too bright. Whenever there is bias, the interlock wat
 import math
 from collections.abc import Callable, Sequence
 from functools import partial
+from statistics import fmean
 
 from labctl.bench.bias import Bias
 from labctl.bench.interlock import Interlock
@@ -33,6 +34,9 @@ DIAL_MARGIN = 10**0.15
 """The light may be this much brighter than the dials say."""
 _SHUTTER_LEAK = 1e-3
 _TRIES_TO_MAKE_SAFE = 3
+# Readings with the light and without, if the first was over the limit. They have a quarter of its
+# noise, and the bias is at zero meanwhile.
+_SECOND_LOOK = 16
 
 
 def check_light(settings: Settings, mu: float) -> None:
@@ -341,8 +345,15 @@ class Guard:
                 "keep stray light off the meter. If its zero drifts so far, raise "
                 "optics.meter_floor_w."
             )
-        self._check_power(lit_w - dark_w - floor_w(stated_w, full_scale_w), "meter")
-        return lit_w - dark_w
+        seen_w, least_w = lit_w - dark_w, floor_w(stated_w, full_scale_w)
+        if not self._is_faint(seen_w - least_w):  # one noisy reading must not stop a run
+            dark_w = fmean(self._meter.read_power_w() for _ in range(_SECOND_LOOK))
+            self._path.open_shutters()
+            self._clock.sleep(self._settling_s)
+            seen_w = fmean(self._meter.read_power_w() for _ in range(_SECOND_LOOK)) - dark_w
+            self._path.shut()
+        self._check_power(seen_w - least_w, "meter")
+        return seen_w
 
     def _zero(self) -> None:
         self._path.move(self.darkest)

@@ -123,3 +123,15 @@ def test_a_trip_shuts_the_shutters_without_their_rest(shutter_moves_s):
         lab.bench.guard.expose((30, 30, 30), 10)
     assert not any(blade.shutter_open for blade in lab.world.filters)
     assert min(times_s[-1] - times_s[-2] for times_s in shutter_moves_s.values()) < 1
+
+
+def test_one_noisy_reading_of_the_meter_does_not_stop_light_that_is_within_the_limit():
+    lab = Lab({"simulation.meter_noise_w": 3e-9})
+    guard = lab.bench.guard
+    lab.bench.prepare()
+    guard.start_laser()
+    guard.survey(0.0108)
+    for _ in range(30):  # at 0.6 of the limit, one reading in five is over it
+        guard.block()
+        guard.expose((14.0, 14.2, 14.0), 10.0)
+    assert 0.5e-10 < lab.world.exposure.biased_power_w < 1e-10
