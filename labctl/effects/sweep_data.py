@@ -63,6 +63,9 @@ class SweepData:
     def _inputs(self) -> dict[Acquisition, list[int]]:
         """The acquisitions that the fit takes, each with the inputs that it uses."""
         inputs = {point: list(range(len(point.levels))) for point in self.points}
+        for point in self.points:
+            if (np.diff(point.at_least) > 0).any():  # so bright that an input's losses show
+                inputs[point] = _trusted_inputs(point)
         for check in (*self.checks_of("bright"), *self.checks_of("again")):
             if rows := _trusted_inputs(check):
                 inputs[check] = rows

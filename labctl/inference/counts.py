@@ -48,8 +48,7 @@ def exact_clicks(
             raise InputError(
                 f"{where} has c{high} above c{low} ({few:,} > {many:,}), though every pulse with "
                 f"{high} clicks also has {low}. A threshold or a window is wrong, or two inputs "
-                "are swapped. In bright light, background clicks can also keep the lower input "
-                "blind too often: then use less light."
+                "are swapped."
             )
     return tuple(int(a - b) for a, b in pairwise([pulses, *at_least, 0]))
 

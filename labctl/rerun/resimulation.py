@@ -47,7 +47,7 @@ def twins_of(run: Run, fit: Fit, overrides: Overrides = None) -> Settings:
     sections["polarisation"] = None  # the fit has the efficiency at the paddles' angles already
     sections["detector"]["bias_ua"] = first["bias_ua"]
     sections["thresholds"]["window_centres_ns"] = None
-    firsts = [point.data for point in run.points if point.levels[1] == 1]
+    firsts = [point.data for point in run.points if point.input_levels[0] == 1]
     durations_s = [data["duration_s"] for data in firsts]
     sections["sweep"] = {
         "mu": [data["mu_target"] for data in firsts],

@@ -37,7 +37,7 @@ def measured_faults(run: Run, fit: Fit) -> dict[str, Any]:
         "afterpulsing": size(health, "late_light", "afterpulses"),
         "afterpulse_delay_ns": size(health, "late_light", "afterpulses_delay_ns"),
     }
-    keys |= _of_heights(run, len(run.points[0].levels) - 1) | _of_peak(run)
+    keys |= _of_heights(run, len(run.points[0].input_levels)) | _of_peak(run)
     keys = {key: float(value) for key, value in keys.items() if value > 0}
     if corrected(health, "meter_ranges"):  # the readings behind one μ span a range for each 10 dB
         keys["meter_range_step"] = -math.log(data["meter_factor"]) / (loss_db / 10)

@@ -2,17 +2,20 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from labctl.analysis.budget import Budget
-from labctl.analysis.windows import missed_fraction, window_count
+from labctl.analysis.windows import missed_fraction, quiet_level, window_count
 from labctl.inference.counts import Sample, exact_clicks
 from labctl.results import plain
 
 POINT_AXES = {"histograms": ("input", "time_ps")}
+# A judgement: no usual tagger and detector are dead for longer after a click.
+_LONGEST_BLIND_PS = 30_000
 
 
 def point_data(
@@ -66,11 +69,16 @@ class Point:
         return np.asarray(self.data["time_ps"])
 
     @property
-    def levels(self) -> tuple[int, ...]:
-        """The least number of clicks in each class of `clicks`."""
-        return (0, *self.data["levels"].tolist())
+    def input_levels(self) -> tuple[int, ...]:
+        """The least number of clicks that each input counts."""
+        return tuple(self.data["levels"].tolist())
 
     @property
+    def levels(self) -> tuple[int, ...]:
+        """The least number of clicks in each class of `clicks`."""
+        return (0, *(self.input_levels[row] for row in self._rows))
+
+    @cached_property
     def at_least(self) -> tuple[int, ...]:
         """The count in each input's window; as stored, for a readout that has no histograms."""
         if "histograms" not in self.data:
@@ -80,7 +88,8 @@ class Point:
     @property
     def clicks(self) -> tuple[int, ...]:
         """Pulses with exactly 0, 1, ... clicks. The last class includes all above it."""
-        return exact_clicks(self.pulses, self.at_least, self.levels[1:], self.label.capitalize())
+        at_least = [self.at_least[row] for row in self._rows]
+        return exact_clicks(self.pulses, at_least, self.levels[1:], self.label.capitalize())
 
     @property
     def missed(self) -> tuple[float, ...]:
@@ -99,6 +108,27 @@ class Point:
         stored = {name: self.data.get(name) for name in ("mu_target", "duration_s", "thresholds_v")}
         derived = {name: getattr(self, name) for name in ("mu", "pulses", "clicks", "levels")}
         return dict(plain(derived | stored))
+
+    @cached_property
+    def _rows(self) -> list[int]:
+        """The inputs whose counts make `clicks`.
+
+        In bright light nearly every pulse passes the lowest thresholds, and background clicks can
+        blind an input so often that it counts fewer than the next. Its class then joins the one
+        below.
+        """
+        rows = [len(self.at_least) - 1]
+        for row in reversed(range(rows[0])):
+            shortfall = self.at_least[rows[0]] - self.at_least[row]
+            if not 0 < shortfall <= self._most_blinded(row):
+                rows.insert(0, row)
+        return rows
+
+    def _most_blinded(self, row: int) -> float:
+        if "histograms" not in self.data:
+            return 0.0
+        background_in_a_bin = quiet_level(*self._windows()[row])[0]
+        return float(background_in_a_bin * _LONGEST_BLIND_PS / self.data["bin_ps"])
 
     def _windows(self) -> list[tuple[NDArray[np.int64], int, int]]:
         starts, width = self.data["window_starts"], self.data["window_bins"]

@@ -35,7 +35,7 @@ def plan_s(sweep_s: float) -> list[float]:
 def run(session: Session, acquire: Acquire, points: Sequence[Point], most_mu: float) -> None:
     """Only the splits need the meter, and they are left out if that needs a person."""
     settings, light, readings = session.settings, session.light, session.readout.passes
-    firsts = [point for point in points if point.levels[1] == 1]
+    firsts = [point for point in points if point.input_levels[0] == 1]
     sweep_s = sum(point.data["duration_s"] for point in firsts)
     manual_bias = session.bench.identities["bias"].manual
     if manual_bias and not any(spec.has_shutter for spec in session.bench.guard.specs):
@@ -106,7 +106,7 @@ def _measure(
 
 def _bright_mus(points: Sequence[Point], readings: Sequence[Pass], most_mu: float) -> list[float]:
     point = min(points, key=lambda point: abs(point.clicks[0] / point.pulses - 0.5))
-    if not (point.mu and 0 < point.clicks[0] < point.pulses):
+    if not (point.mu and point.levels[1] == 1 and 0 < point.clicks[0] < point.pulses):
         return []
     efficiency = -math.log(point.clicks[0] / point.pulses) / point.mu
     top_mu = min(_BRIGHT[-1] / efficiency, most_mu)

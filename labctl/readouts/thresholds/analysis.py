@@ -92,7 +92,9 @@ def _in_windows(point: Point, sitting: int) -> Acquisition:
     starts = data["window_starts"].tolist()
     delays = Delays(point.histograms, 1e-12 * data["bin_ps"], starts, data["window_bins"])
     at_least = np.array(point.at_least, float)
-    return Acquisition(point.label, sitting, point.pulses, point.levels[1:], at_least, data, delays)
+    return Acquisition(
+        point.label, sitting, point.pulses, point.input_levels, at_least, data, delays
+    )
 
 
 def _with_tails(acquisitions: Sequence[Acquisition]) -> list[Acquisition]:

@@ -48,7 +48,7 @@ def _window_table(run: Run, records: Sequence[Record]) -> Table:
     for record in records:
         point, bin_ns = Point(record.key, record.data), record["bin_ps"] / 1e3
         bins, thresholds_v = point.histograms.shape[1], record.data.get("thresholds_v")
-        for row, (level, count) in enumerate(zip(point.levels[1:], point.at_least, strict=True)):
+        for row, (level, count) in enumerate(zip(point.input_levels, point.at_least, strict=True)):
             start = int(record["window_starts"][row])
             end = (start + record["window_bins"] - 1) % bins + 1
             threshold = "-" if thresholds_v is None else f"{1e3 * thresholds_v[row]:.1f}"

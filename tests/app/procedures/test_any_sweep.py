@@ -37,6 +37,14 @@ def test_a_sweep_with_next_to_no_empty_pulses_keeps_its_corrections(tmp_path, mu
     assert fit.total_efficiency_sigma < 0.015
 
 
+def test_a_bright_point_whose_first_input_is_often_blind_does_not_stop_the_run(tmp_path):
+    blinding = twin(light_between_pulses=0.03, tagger_dead_time_ns=6)
+    fit, health, off = measured(tmp_path, LEVELS | {"sweep.mu": [4, 15]} | blinding)
+    assert [sample.levels for sample in fit.samples] == [(0, 1, 2, 3, 4), (0, 2, 3, 4)]
+    assert health["dead_time"].value == pytest.approx(6 - 1, abs=1.5)  # less the window's half
+    assert np.abs(off).max() < 3
+
+
 def test_a_large_drift_is_warned_of_though_the_first_point_is_bright(tmp_path):
     falling = {"sweep.mu": [5, 2, 1, 0.5, 0.1], "sweep.seconds_per_point": 200}
     fit, health, _ = measured(tmp_path, LEVELS | falling | twin(polarisation_drift_per_hour=1))
