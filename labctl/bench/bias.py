@@ -3,7 +3,6 @@
 import math
 import sys
 import threading
-from contextlib import suppress
 
 from labctl.bench.interlock import Interlock, TripError
 from labctl.bench.output import write
@@ -56,21 +55,43 @@ class Bias:
 
     def cut(self) -> None:
         """For the interlock's thread, which cannot wait for a person and so only calls one."""
-        trip = self._interlock.trip
         if self.manual:
-            if trip and trip is not self._announced:
-                self._announced = trip
-                write(sys.stderr, f"\n>>> {trip} Bring the bias current slowly to zero NOW.\n")
+            self._call_a_person("Bring the bias current slowly to zero NOW.")
             return
         with self._ramping:
-            if self._interlock.trip is None:  # dealt with meanwhile, and the bias may be back
+            if self._interlock.trip:  # or it was dealt with meanwhile, and the bias may be back
+                self.force_to_zero()
+
+    def force_to_zero(self) -> None:
+        """After a trip. If no ramp works, this switches the output off, and still raises."""
+        with self._ramping:
+            if self.manual:
+                self.ramp(0.0)
                 return
             try:
-                with suppress(Exception):  # one glitch is no reason for a jump
-                    self._to_zero()
                 self._to_zero()
-            except Exception:
-                self.source.set_output_on(False)  # a jump is better than no zero at all
+            except Exception as error:
+                # Now, since each further try may take several time-outs.
+                self._call_a_person(
+                    f"The bias does not go down, and labctl keeps trying. {error}\n"
+                    ">>> Bring the bias current to zero by hand NOW."
+                )
+                self._ramp_or_jump()
+
+    def _ramp_or_jump(self) -> None:
+        try:
+            self._to_zero()  # one glitch is no reason for a jump
+        except Exception:
+            self.source.set_output_on(False)  # a jump is better than no zero at all
+            self._commanded_ua = 0.0  # or a later ramp down would start by raising it
+            raise
+
+    def _call_a_person(self, text: str) -> None:
+        """Once for each trip."""
+        trip = self._interlock.trip
+        if trip and trip is not self._announced:
+            self._announced = trip
+            write(sys.stderr, f"\n>>> {trip} {text}\n")
 
     def _to_zero(self) -> None:
         try:

@@ -8,11 +8,12 @@ stuck filter could make it too bright. Whenever there is bias, the interlock wat
 
 import math
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from functools import partial
 from statistics import fmean
 
 from labctl.bench.bias import Bias
-from labctl.bench.interlock import Interlock
+from labctl.bench.interlock import Interlock, UnobeyedError
 from labctl.bench.light_path import Dials, LightPath
 from labctl.bench.metering import find_range, floor_w
 from labctl.bench.settings import Settings
@@ -299,8 +300,16 @@ class Guard:
 
     def _block_after_a_trip(self) -> None:
         self.forget()  # it may have cut a move short
-        self._bias.ramp(0.0)
-        self._path.shut(at_once=True)
+        try:
+            with self.interlock.demanding("ramp the bias to zero"):
+                self._bias.force_to_zero()
+        except UnobeyedError:
+            if self._path.shutters:  # a filter must not move under bias
+                with suppress(Exception):  # the bias is the worse news
+                    self._path.shut(at_once=True)
+            raise
+        with self.interlock.demanding("block the light"):
+            self._path.shut(at_once=True)
 
     def _by_the_dials_w(self, loss_db: float) -> float:
         """The most that the meter should see behind this loss."""

@@ -16,6 +16,7 @@ from typing import Any, TypeVar, cast
 
 from labctl.bench.settings import Settings
 from labctl.bench.signals import obey_signals, signals_held
+from labctl.bench.tape import NotRecordedError
 from labctl.errors import SafetyError
 from labctl_drivers.clock import Clock, RealClock, watched
 from labctl_drivers.errors import TransientError
@@ -29,7 +30,7 @@ _UNCHECKED_CALLS = ("identity", "spec", "now_s")  # they neither set nor measure
 
 
 class TripError(SafetyError):
-    """The interlock has taken the bias off."""
+    """The interlock has tripped."""
 
 
 class WarmError(TripError):
@@ -38,6 +39,14 @@ class WarmError(TripError):
 
 class UnknownTemperatureError(TripError):
     """The thermometer gives no reading. A campaign tries again, as after any passing fault."""
+
+
+class UnobeyedError(TripError):
+    """After a trip, the bias or the light could not be taken off. Nothing waits or goes on."""
+
+
+class _SilentBenchError(UnobeyedError, TransientError):
+    """The thermometer is silent too, as when both are one box. A campaign tries again."""
 
 
 class _ThisThread(threading.local):
@@ -72,6 +81,20 @@ class Interlock:
             yield
         finally:
             self._here.unchecked = before
+
+    @contextmanager
+    def demanding(self, what: str) -> Iterator[None]:
+        """For what must be done after a trip, so that a failure to do it does not hide the trip."""
+        try:
+            yield
+        except NotRecordedError:  # a replay's own affair
+            raise
+        except Exception as error:
+            unknown = isinstance(self.trip, UnknownTemperatureError)
+            may_pass = unknown and isinstance(error, TransientError)
+            kind = _SilentBenchError if may_pass else UnobeyedError
+            reason = str(error) or repr(error)
+            raise kind(f"{self.trip} labctl could not {what}. {reason}") from error
 
     def check(self) -> None:
         """Raise a request to stop, or a trip, that stands."""
@@ -174,7 +197,7 @@ class Interlock:
             if not self.trip and (found := self._read()) and on_duty():
                 self._latch(found)
             if self.trip:
-                with suppress(Exception):  # it is tried again, and `block` will meet and tell it
+                with suppress(Exception):  # a person has been called, and it is tried again
                     self.cut_bias()
 
     def _read(self) -> TripError | None:

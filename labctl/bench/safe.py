@@ -37,7 +37,9 @@ def left_safe(bench: Bench, signals: Signals, *, records_checked: bool = False) 
 
     def make_safe() -> None:
         if failures := bench.guard.make_safe():
-            raise SafetyError(f"The bench did not obey: labctl could not {failures[0]}.")
+            text = f"The bench did not obey: labctl could not {failures[0]}."
+            trip = bench.guard.interlock.trip
+            raise SafetyError(f"{trip} {text}" if trip else text)
 
     with unattended(bench, signals) as for_the_note:
         try:

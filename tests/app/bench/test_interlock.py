@@ -3,11 +3,13 @@
 import threading
 import time
 from contextlib import suppress
+from unittest.mock import patch
 
 import pytest
 
 import labctl
 from labctl.bench import connect
+from labctl.campaign import steps
 from labctl.campaign.sitting import sit
 from labctl.campaign.steps import steps_of
 from labctl.rerun.attended_twins import attended_bench
@@ -215,3 +217,102 @@ def test_a_websq_is_cut_over_the_link_that_it_shares_and_its_trace_replays(tmp_p
         assert emulators.world.bias_ua == 0
     for section in ("bias", "thermometer"):
         assert {call.same for call in replay(path, section)} == {True}
+
+
+CALLED = "Bring the bias current to zero by hand NOW"
+NOT_CUT = r"The stage is at 1\.4 K.* could not ramp the bias to zero"
+
+
+@pytest.fixture
+def emulators(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    models, overrides = {"thermometer": "lakeshore336"}, {"simulation.speed": 50}
+    with labctl.emulate("bench.toml", models=models, overrides=overrides) as running:
+        yield running
+        running.clear()
+        assert labctl.make_safe("bench.toml").safe
+
+
+def warm_up_with_a_deaf_source(emulators, match=""):
+    emulators.inject("bias", "ignored", match=match, times=9999)
+    set_stage(emulators.world, 1.4)
+
+
+def test_a_person_is_called_to_a_bias_that_cannot_be_cut_and_the_cut_is_tried_again(
+    emulators, capsys
+):
+    def called():
+        printed.append(capsys.readouterr().err)
+        return CALLED in "".join(printed)
+
+    printed = []
+    with (  # noqa: PT012
+        pytest.raises(labctl.SafetyError, match=r"at 1\.4 K"),
+        labctl.open_bench("bench.toml") as bench,
+    ):
+        bench.darken()
+        warm_up_with_a_deaf_source(emulators)
+        wait_for(called)
+        with pytest.raises(labctl.SafetyError, match=NOT_CUT):
+            bench.tagger.count(0.1)
+        assert emulators.world.bias_ua == pytest.approx(10, abs=0.1)
+        emulators.clear()
+        wait_for(lambda: emulators.world.bias_ua == 0)
+    assert called()
+    assert "".join(printed).count(CALLED) == 1
+
+
+@pytest.mark.parametrize(("match", "left_ua"), [("", 10), ("VOLT", 0)])
+@pytest.mark.parametrize(
+    "way", ["open_bench", pytest.param("run", marks=pytest.mark.long), "monitor"]
+)
+def test_a_failed_cut_ends_the_work_and_does_not_hide_the_warm_up(
+    emulators, capsys, way, match, left_ua
+):
+    def by_hand():
+        with labctl.open_bench("bench.toml") as bench:
+            bench.darken()
+            warm_up_with_a_deaf_source(emulators, match)
+            wait_for(lambda: bench._bench.guard.interlock.trip)
+
+    def in_a_step(session):
+        session.darken()
+        warm_up_with_a_deaf_source(emulators, match)
+        session.sleep(600)
+
+    def run():
+        labctl.step("deaf")(lambda session: session.take("a", lambda: in_a_step(session)))
+        overrides = NO_CHECKS | {"campaign.steps": ["deaf"], "thresholds.levels_v": [0.05]}
+        labctl.run_campaign(bench="bench.toml", out="run.h5", overrides=overrides, report=False)
+
+    def keys(live):
+        if len(live.readings) == 1:
+            warm_up_with_a_deaf_source(emulators, match)
+
+    def monitor():
+        # The search for the noise's level is slow on the wire, and has no part in this.
+        with patch("labctl.session.single_photons.noise_floor", return_value={"floor_v": 0.0}):
+            labctl.monitor("bench.toml", seconds=600, mu=0, threshold_v=0.05, keys=keys)
+
+    with patch.dict(steps._STEPS), pytest.raises(labctl.SafetyError, match=NOT_CUT):
+        {"open_bench": by_hand, "run": run, "monitor": monitor}[way]()
+    assert CALLED in capsys.readouterr().err
+    assert emulators.world.bias_ua == pytest.approx(left_ua, abs=0.1)
+
+
+def test_a_run_outlasts_a_short_silence_of_both_thermometer_and_bias():
+    """They may be one box, whose network fails for a moment."""
+
+    def hook(name, method, arguments):
+        in_point = lab.bench.tape.key == "sweep/0002" and lab.world.bias_ua == 10
+        retried = any(progress.kind == "retry" for progress in told)
+        if name == "thermometer" and in_point and not retried:
+            silent.append(method)
+        if name in ("thermometer", "bias") and silent and not retried:
+            raise TransientError("silent")
+
+    lab, silent, told = Lab(LIMIT | ONE_PIXEL | NO_CHECKS | {"sweep.mu": [1, 2]}, hook), [], []
+    sit(lab.bench, Nowhere(), steps_of(lab.settings), told.append)
+    retries = [progress.text for progress in told if progress.kind == "retry"]
+    assert "temperature is unknown" in retries[0]
+    assert "could not ramp the bias to zero" in retries[0]
