@@ -2,10 +2,12 @@
 
 import json
 from collections.abc import Mapping, Sequence
+from copy import deepcopy
 from dataclasses import asdict, is_dataclass
 from typing import Any, TypeVar, cast
 
 import numpy as np
+from numpy.typing import NDArray
 
 from labctl.errors import MeasurementError
 from labctl.results import plain
@@ -42,13 +44,13 @@ class Tape:
 
     def cut(self, data: Mapping[str, Any]) -> tuple[str, dict[str, Any]]:
         """The calls since `begin` as JSON, and their large answers that `data` does not hold."""
-        names = {id(value): name for name, value in data.items()}
         stacks: dict[tuple[Any, ...], tuple[str, list[Any]]] = {}
 
         def encode(value: Any) -> Any:
             if isinstance(value, np.ndarray) and value.size > _INLINE_NUMBERS:
-                if id(value) in names:
-                    return {"dataset": names[id(value)]}
+                for kept_as, kept in data.items():
+                    if _is_same(kept, value):
+                        return {"dataset": kept_as}
                 # A scan has hundreds, and a dataset for each would be slow to write and to read.
                 kind = value.shape, value.dtype
                 name, rows = stacks.setdefault(kind, (f"answer{len(stacks) + 1}", []))
@@ -89,7 +91,14 @@ class Tape:
         else:
             return
         if self.key:
-            self._calls.append(call)
+            # A copy, since a step may go on to change an array in place.
+            self._calls.append(call | {"answer": deepcopy(answer)})
+
+
+def _is_same(kept: object, answer: NDArray[Any]) -> bool:
+    if not isinstance(kept, np.ndarray) or kept.dtype != answer.dtype:
+        return False
+    return np.array_equal(kept, answer)
 
 
 class _Taped:

@@ -61,7 +61,7 @@ def check_key(key: str) -> None:
 
 
 def storable(data: Mapping[str, Any]) -> dict[str, Any]:
-    """Values in the few forms that come back from a file bit for bit."""
+    """Copies of the values, in the few forms that come back from a file bit for bit."""
     result = {}
     for name, value in data.items():
         if not _is_text(name) or name in _RESERVED or not _NAME.fullmatch(name):
@@ -109,7 +109,7 @@ def _numeric(name: str, value: Any) -> Any:
         return float(array) if array.dtype.kind == "f" else array.item()
     if array.dtype.kind == "u" and int(array.max(initial=0)) > np.iinfo(np.int64).max:
         raise InputError(f"{name} is too large for signed 64-bit integers. Give it as floats.")
-    return np.ascontiguousarray(array, dtype="<f8" if array.dtype.kind == "f" else "<i8")
+    return np.array(array, dtype="<f8" if array.dtype.kind == "f" else "<i8", order="C")
 
 
 def abridged(value: Any) -> str:

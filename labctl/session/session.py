@@ -81,7 +81,7 @@ class Session:
         return record
 
     def keep(self, values: Mapping[str, Any], axes: Axes | None = None) -> None:
-        """Add values to the record being measured. They are kept even if it then fails.
+        """Add values, as they are now, to the record being measured, even if it then fails.
 
         `axes` names the dimensions of arrays: `{"counts": ("time_ps",)}`. What a run file cannot
         hold is refused here, and nothing of that call is kept.
@@ -89,7 +89,7 @@ class Session:
         data = self._data | storable(values)
         named = self._axes | {name: names for name, names in (axes or {}).items() if name in values}
         check_axes(data, named)
-        self._data, self._axes = data, named
+        self._data, self._axes = data, {name: tuple(names) for name, names in named.items()}
 
     def illuminate(
         self,

@@ -12,6 +12,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import labctl
+from labctl.bench.tape import Tape
 from labctl.campaign import steps
 from labctl.errors import InputError, MeasurementError
 from labctl.runs import layout
@@ -59,6 +60,30 @@ def test_a_coordinate_may_name_itself_as_its_axis(run_with_step):
     values, axes = {"t_s": TIMES_S, "y": TIMES_S**2}, {"t_s": ("t_s",), "y": ("t_s",)}
     result = run_with_step(lambda session: session.keep(values, axes))
     assert_whole_with_its_trace(result.run.path)
+
+
+def test_values_are_stored_as_they_were_when_they_were_kept(run_with_step):
+    def measure(session):
+        y, axes = np.zeros(3), ["first"]
+        session.keep({"before": y, "rows": [y, y]}, {"before": axes})
+        y += 7
+        axes[0] = "second"
+        return {"after": y}
+
+    run = run_with_step(measure).run
+    with h5py.File(run.path) as file:
+        record = file["trace/decay"]
+        assert (list(record["before"]), list(record["after"])) == ([0] * 3, [7] * 3)
+        assert (record["rows"][()].sum(), record["before"].dims[0].label) == (0, "first")
+    assert "answer1" not in run.records["sweep/0001"].data  # no histogram is stored twice
+
+
+def test_an_answer_that_a_step_changes_is_recorded_as_the_instrument_gave_it():
+    tape, counts = Tape(), np.arange(100)
+    tape.begin("point")
+    tape.note("tagger", "histogram", (), counts)
+    counts -= 5
+    assert tape.cut({"less_background": counts})[1]["answer1"].tolist() == [list(range(100))]
 
 
 def test_a_run_that_release_0_2_left_stuck_is_joined(tmp_path):
