@@ -85,16 +85,18 @@ def _is_free(file: h5py.File, path: str) -> bool:
 
 
 def _label_axes(arrays: Mapping[str, h5py.Dataset], axes: Axes) -> None:
-    """Label each dimension, and attach the array of that name as its scale."""
+    """Label each dimension, and attach the array of that name as its scale, if it fits."""
     # Release 0.2 let anything into a journal as a label.
     labels = {name: [clean_text(str(axis)) for axis in names] for name, names in axes.items()}
     scales = arrays.keys() & {label for names in labels.values() for label in names}
     for name in sorted(scales):
         arrays[name].make_scale(name)
     for name, names in labels.items():
-        for dimension, label in zip(arrays[name].dims, names, strict=True):
+        array = arrays[name]
+        for dimension, length, label in zip(array.dims, array.shape, names, strict=True):
             dimension.label = label
-            if label in scales and name not in scales:  # HDF5 gives no scale to a scale
+            fits = label in scales and arrays[label].shape == (length,)
+            if fits and name not in scales:  # HDF5 gives no scale to a scale
                 dimension.attach_scale(arrays[label])
 
 

@@ -83,6 +83,16 @@ def check_axes(data: Mapping[str, Any], axes: Axes) -> None:
             )
 
 
+def misfit_scales(data: Mapping[str, Any], axes: Axes) -> list[tuple[str, str, int]]:
+    """Each array, axis and length for which the array of the axis' name cannot be the scale."""
+    return [
+        (name, axis, length)
+        for name, names in axes.items()
+        for axis, length in zip(names, np.shape(data[name]), strict=True)
+        if axis != name and np.ndim(data.get(axis, 0)) and np.shape(data[axis]) != (length,)
+    ]
+
+
 def _is_text(name: object) -> bool:
     return isinstance(name, str) and len(name) <= _LONGEST_NAME and name == clean_text(name)
 

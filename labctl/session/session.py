@@ -10,7 +10,7 @@ from labctl.bench.frozen import FrozenError, unfrozen
 from labctl.bench.interlock import UnknownTemperatureError
 from labctl.bench.tape import NotRecordedError
 from labctl.errors import DetectorError, InputError, LabctlError, MeasurementError
-from labctl.runs.record import Axes, Record, check_axes, check_key, storable
+from labctl.runs.record import Axes, Record, check_axes, check_key, misfit_scales, storable
 from labctl.runs.writer import RunWriter
 from labctl.session.light import Light, Setting
 from labctl.session.photometer import METER_AXES
@@ -46,6 +46,7 @@ class Session:
         self.folder = ""
         self._writer, self._listener = writer, listener
         self._warned_of_drift = False
+        self._warned_of_scales: set[tuple[str, str, str]] = set()
         self._taken: set[str] = set()
         self._data: dict[str, Any] = {}
         self._axes: dict[str, tuple[str, ...]] = {}
@@ -71,6 +72,7 @@ class Session:
             started_s = self.bench.clock.now_s()
             record = self._with_retries(key, measure, label or key)
             took_s = self.bench.clock.now_s() - started_s
+            self._warn_of_misfit_scales(record)
         if planned:
             self.forecast.done(took_s)
         if took_s is not None:
@@ -157,6 +159,18 @@ class Session:
     def tell(self, kind: str, text: str) -> None:
         self._writer.note(kind, text, left_s=self.forecast.left_s)
         self._announce(kind, text)
+
+    def _warn_of_misfit_scales(self, record: Record) -> None:
+        """Not refused: release 0.2 took such scales, and a step that worked must go on working."""
+        for name, axis, length in misfit_scales(record.data, record.axes):
+            if (self.folder, name, axis) not in self._warned_of_scales:
+                self._warned_of_scales.add((self.folder, name, axis))
+                self.warn(
+                    "scale_misfit",
+                    f"In {record.key}, {name} has {length} values along {axis}, but {axis} has the "
+                    f"shape {record[axis].shape}. Both are stored, but {axis} is not attached as "
+                    "the scale. Give it one value for each, such as the centres of bins.",
+                )
 
     def _announce(self, kind: str, text: str) -> None:
         if self._listener:

@@ -62,6 +62,21 @@ def test_a_coordinate_may_name_itself_as_its_axis(run_with_step):
     assert_whole_with_its_trace(result.run.path)
 
 
+@pytest.mark.parametrize("t_s", [np.arange(4.0), np.arange(6.0), np.ones((5, 2))])
+def test_a_scale_that_does_not_fit_is_stored_but_not_attached(run_with_step, t_s):
+    def measure(session):
+        session.keep({"y": TIMES_S}, {"y": ("t_s",)})
+        return {"t_s": t_s}
+
+    result = run_with_step(measure)
+    (warning,) = [each for each in result.warnings if each.code == "scale_misfit"]
+    assert "y has 5 values along t_s" in warning.message
+    with h5py.File(result.run.path) as file:
+        y = file["trace/decay/y"]
+        assert (list(y), y.dims[0].label, len(y.dims[0])) == (list(TIMES_S), "t_s", 0)
+        assert file["trace/decay/t_s"][()].tolist() == t_s.tolist()
+
+
 def test_values_are_stored_as_they_were_when_they_were_kept(run_with_step):
     def measure(session):
         y, axes = np.zeros(3), ["first"]
