@@ -137,6 +137,7 @@ def load_series(folder: Path) -> Series:
         raise InputError(f"{path} is damaged, or is not labctl's. {_RESTORE}") from None
     for member in series.members:
         _check_values(member, series.varied, path)
+    _check_own_files(series, path)
     if checksum not in (None, _checksum(document)):
         raise InputError(
             f"{path} has been changed since labctl wrote it. Undo the change, or if it is meant, "
@@ -161,3 +162,15 @@ def _check_values(member: Member, varied: tuple[str, ...], path: Path) -> None:
         else:
             continue
         raise InputError(f"{path} is damaged or edited: member {member.name} {fault}. {_RESTORE}")
+
+
+def _check_own_files(series: Series, path: Path) -> None:
+    """Otherwise one member's run would pass for another's, which would never be measured."""
+    owners: dict[str, Member] = {}
+    for member in series.members:
+        owner = owners.setdefault(member.file.casefold(), member)  # Windows ignores the case
+        if owner is not member:
+            raise InputError(
+                f"{path} is damaged or edited: members {owner.name} and {member.name} both have "
+                f"the file {member.file}, and each needs its own. {_RESTORE}"
+            )

@@ -85,6 +85,15 @@ def test_a_run_is_never_shown_under_a_value_that_it_was_not_measured_with(tmp_pa
     assert "measured with detector.bias_ua = 7.0" in first.warnings[0].message
 
 
+@pytest.mark.parametrize("file", ["1-7-uA.h5", "1-7-UA.h5"])  # Windows ignores the case
+def test_two_members_cannot_share_a_file(tmp_path, file):
+    folder = unpacked("series", tmp_path)
+    edit(folder, lambda document: document["members"][1].update(file=file))
+    for command in (labctl.show, labctl.resume):
+        with pytest.raises(InputError, match=r"members 1/\d .* and 2/\d .* both have the file"):
+            command(folder)
+
+
 def test_an_edit_cannot_hide_that_a_series_is_simulated(tmp_path):
     folder = unpacked("series", tmp_path)
     edit(folder, lambda document: document["members"][0]["settings"].pop("simulation"))
