@@ -18,11 +18,12 @@ from labctl.campaign.settings import (
     build_settings,
 )
 from labctl.campaign.sitting import begin_run, check_same_instruments, sit
-from labctl.campaign.steps import check_same_steps, steps_of
+from labctl.campaign.steps import check_same_steps, has_own_steps, steps_of
 from labctl.campaign.summary import RunResult, fit_values, summarise
 from labctl.disk import MovedError, StrPath
 from labctl.errors import InputError, LabctlError, SetupError
 from labctl.results import Notice
+from labctl.runs.advice import resume_command
 from labctl.runs.record import Record
 from labctl.runs.writer import RunWriter, check_unused, reopen_run
 from labctl.session import stored
@@ -60,7 +61,7 @@ def run_settings(
         catching_signals(),
         connect(settings, operator) as opened,
         begin_run(path, opened, stored.choose(opened), **header) as writer,
-        _resumable(path) if alone else nullcontext(),
+        _resumable(path, settings) if alone else nullcontext(),
     ):
         sit(opened, writer, asking_first(steps, requests_of(writer.earlier)), progress)
         result = _keep_fit(writer)
@@ -113,7 +114,7 @@ def _go_on(
                     "nothing off since. Run `labctl safe --bench FILE`."
                 )
             raise
-        with _resumable(writer.path) if alone else nullcontext():
+        with _resumable(writer.path, settings) if alone else nullcontext():
             sit(opened, writer, asking_first(steps, requests_of(earlier)), progress)
 
 
@@ -131,13 +132,14 @@ def new_run_path(out: StrPath | None, simulated: bool) -> Path:
 
 
 @contextmanager
-def _resumable(path: Path) -> Iterator[None]:
+def _resumable(path: Path, settings: Settings) -> Iterator[None]:
     try:
         yield
     except MovedError:
         raise  # with advice of its own
     except BaseException as error:
-        advice = f'To go on with the same settings:\n  labctl resume "{path}"'
+        command = resume_command(path, own_steps=has_own_steps(settings.campaign.steps))
+        advice = f"To go on with the same settings:\n  {command}"
         if not path.exists():
             advice = str(MovedError(path))
         if isinstance(error, SetupError):

@@ -28,11 +28,12 @@ from labctl.campaign.series_file import (
 )
 from labctl.campaign.series_result import Outcome, SeriesResult, look_at, outcome_of
 from labctl.campaign.settings import Sections, build_settings, moved_instruments
-from labctl.campaign.steps import steps_of
+from labctl.campaign.steps import has_own_steps, steps_of
 from labctl.campaign.wavelengths import PORT, WAVELENGTH
 from labctl.disk import MovedError, StrPath, using_folder
 from labctl.errors import DetectorError, InputError, LabctlError, SafetyError
 from labctl.results import Notice
+from labctl.runs.advice import resume_command
 from labctl.runs.lock import writing
 from labctl.session import stored
 from labctl.session.progress import Listener, Progress
@@ -275,9 +276,9 @@ class _Night:
                 )
                 raise
             place = f"member {member.name}" if member else "its report"
-            error.add_note(
-                f'The series stopped in {place}. {KEPT} To go on:\n  labctl resume "{self._folder}"'
-            )
+            steps = [each.by_key.get("campaign.steps", ()) for each in self._series.members]
+            command = resume_command(self._folder, own_steps=any(map(has_own_steps, steps)))
+            error.add_note(f"The series stopped in {place}. {KEPT} To go on:\n  {command}")
             if member and isinstance(error, Exception) and self._reports and not _unsafe(error):
                 self._result()
             raise

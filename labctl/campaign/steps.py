@@ -2,7 +2,7 @@
 
 import difflib
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from importlib.metadata import entry_points
 from typing import Any
 
@@ -142,6 +142,11 @@ def steps_of(settings: Settings) -> list[Measurement]:
     for found in ordered:
         found.check(settings)
     return ordered
+
+
+def has_own_steps(names: Iterable[str]) -> bool:
+    """Whether any of these steps is a lab's, and so unknown to a plain `labctl resume`."""
+    return any(_STEPS.get(name) is not _LABCTL.get(name) for name in names)
 
 
 def _find(name: str) -> Measurement:

@@ -10,6 +10,7 @@ import typer
 
 from labctl.cli.common import BenchFile, Json, Overrides, RunFile, emit, say
 from labctl.cli.progress import showing_progress
+from labctl.runs.advice import repeating_flags, resume_command
 
 if TYPE_CHECKING:
     from labctl.campaign.series_result import SeriesResult
@@ -57,17 +58,18 @@ def run(
     if dry_run:
         emit(campaigns.dry_run(campaign, bench=bench, overrides=overrides, vary=vary), as_json)
         return
-    if planned := plan_series(campaign, bench, overrides, vary):
-        out = new_folder(out, planned)
+    with repeating_flags(plugins):
+        if planned := plan_series(campaign, bench, overrides, vary):
+            out = new_folder(out, planned)
+            with _watching(out, watch), showing_progress() as progress:
+                whole = run_planned(planned, out, REPORTS, progress)
+            _print(whole, as_json)
+            return
+        settings = load_settings(campaign, bench, overrides)
+        out = new_run_path(out, settings.simulated)
         with _watching(out, watch), showing_progress() as progress:
-            whole = run_planned(planned, out, REPORTS, progress)
-        _print(whole, as_json)
-        return
-    settings = load_settings(campaign, bench, overrides)
-    out = new_run_path(out, settings.simulated)
-    with _watching(out, watch), showing_progress() as progress:
-        result = run_settings(settings, out, REPORTS, progress)
-    _print(result, as_json)
+            result = run_settings(settings, out, REPORTS, progress)
+        _print(result, as_json)
 
 
 def resume(
@@ -83,9 +85,10 @@ def resume(
     from labctl.api import campaigns
 
     load_plugins(plugins)
-    with _watching(file, watch), showing_progress() as progress:
-        result = campaigns.resume(file, bench=bench, progress=progress)
-    _print(result, as_json)
+    with repeating_flags(plugins, bench):
+        with _watching(file, watch), showing_progress() as progress:
+            result = campaigns.resume(file, bench=bench, progress=progress)
+        _print(result, as_json)
 
 
 def show(file: RunOrSeries, plugins: Plugins = None, as_json: Json = False) -> None:
@@ -147,7 +150,7 @@ def _print(result: "RunResult | SeriesResult", as_json: bool) -> None:
         say(f"Series: {result.folder}{report}" + f"\nTable:  {result.table}" * bool(result.table))
     if isinstance(result, SeriesResult) and result.status != "complete":
         say(
-            f'Not every member is complete. `labctl resume "{result.folder}"` tries those again, '
+            f"Not every member is complete. `{resume_command(result.folder)}` tries those again, "
             "and from their start if you first move their files away."
         )
         raise typer.Exit(1)

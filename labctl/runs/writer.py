@@ -31,6 +31,7 @@ from labctl.disk import (
 from labctl.errors import InputError, MeasurementError
 from labctl.results import Notice
 from labctl.runs import journal, layout
+from labctl.runs.advice import resume_command
 from labctl.runs.lock import writing
 from labctl.runs.record import Record, check_axes, check_key, clean_text, storable
 from labctl.runs.run import Run, read_run
@@ -117,7 +118,7 @@ class RunWriter:
                     f"damaged ({error!r}). Keep the two files together: labctl reads them as one "
                     "run, but other programs see only a part of it."
                 ) from error
-            text = f'The journal could not be joined. {remedy} Then: labctl resume "{self.path}"'
+            text = f"The journal could not be joined. {remedy} Then: {resume_command(self.path)}"
             self.warnings = (Notice("not_joined", text),)
         finally:
             self._journal.close()
