@@ -5,12 +5,14 @@ How far the series has come is read from the runs alone, so no kill can set the 
 
 import hashlib
 import json
+import re
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
 from pydantic import BaseModel, Field, ValidationError
 
+from labctl.campaign.series_names import member_file, member_name
 from labctl.campaign.wavelengths import WAVELENGTH
 from labctl.disk import patiently, write_text
 from labctl.errors import InputError
@@ -143,7 +145,24 @@ def load_series(folder: Path) -> Series:
             f"{path} has been changed since labctl wrote it. Undo the change, or if it is meant, "
             'delete the line with "checksum". For a new address, use `labctl resume --bench FILE`.'
         )
-    return series
+    return series if checksum else _truly_named(series, path)
+
+
+def _truly_named(series: Series, path: Path) -> Series:
+    """Without a checksum, values may have been edited, and the names must not tell the old ones."""
+    members = []
+    for position, member in enumerate(series.members, 1):
+        name = member_name(member.name.partition(" ")[0], series.varied, member.values)
+        digits = re.match(r"\d+", member.file)
+        file = member_file(digits[0] if digits else str(position), series.varied, member.values)
+        # A run that exists is checked against its settings, and keeps its name.
+        if member.file != file and not (path.parent / member.file).exists():
+            raise InputError(
+                f"In {path}, member {name} has the file {member.file}, which does not tell its "
+                f'values. Change that to "file": "{file}", or undo the edit.'
+            )
+        members.append(member.model_copy(update={"name": name}))
+    return series.model_copy(update={"members": tuple(members)})
 
 
 def _checksum(content: Mapping[str, Any]) -> str:

@@ -1,7 +1,6 @@
 """From lists of values to the members of a series, each checked against the limits."""
 
 import math
-import re
 import uuid
 from collections import defaultdict
 from collections.abc import Callable, Mapping, Sequence
@@ -12,6 +11,7 @@ from typing import Any
 from labctl.bench.connect import check_entries
 from labctl.bench.settings import Settings
 from labctl.campaign.series_file import Member, Series
+from labctl.campaign.series_names import member_file, member_name
 from labctl.campaign.settings import Overrides, parse_overrides, read_files, stated_settings
 from labctl.campaign.steps import steps_of
 from labctl.campaign.wavelengths import WAVELENGTH, Layer
@@ -31,7 +31,6 @@ _NAMES = {
     "detector.bias_ua": "bias",
     "optics.rate_hz": "pulse rate",
 }
-_UNITS = {"ua": "µA", "nm": "nm", "hz": "Hz", "s": "s", "ns": "ns", "v": "V", "db": "dB", "k": "K"}
 # Where two detectors have one of these in common, a person must move it from one to the other.
 _LEADS: dict[str, Callable[[Settings], object]] = {
     "fibre": lambda settings: settings.optics.port,
@@ -98,18 +97,6 @@ def plan_series(
 
 def name_of(key: str) -> str:
     return _NAMES.get(key, key)
-
-
-def unit_of(key: str) -> str:
-    return "" if "_per_" in key or "_" not in key else _UNITS.get(key.rpartition("_")[2], "")
-
-
-def value_text(key: str, value: Any) -> str:
-    if isinstance(value, bool) or not isinstance(value, int | float):
-        return str(value)
-    if unit_of(key) == "Hz" and value >= 1e5:
-        return f"{value / 1e6:.9g} MHz"
-    return f"{value:.9g} {unit_of(key)}".rstrip()
 
 
 def _dotted(table: Mapping[str, Any]) -> dict[str, Any]:
@@ -187,11 +174,9 @@ def _member(
     values = {key: sections[key.partition(".")[0]][key.partition(".")[2]] for key in keys}
     if settings.simulation and "simulation.seed" not in values:
         sections["simulation"]["seed"] += number - 1  # or all would have the same noise
-    texts = [value_text(key, values[key]) for key in varied]
-    slug = re.sub(r"[^A-Za-z0-9.]+", "-", "-".join(texts).replace("µ", "u"))[:60].strip("-.")
     return Member(
-        file=f"{number:0{len(str(count))}d}{'-' * bool(slug)}{slug}.h5",
-        name=f"{number}/{count} ({', '.join(texts)})",
+        file=member_file(str(number).zfill(len(str(count))), varied, values),
+        name=member_name(f"{number}/{count}", varied, values),
         values=values,
         requests=requests,
         settings=sections,

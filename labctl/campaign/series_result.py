@@ -8,7 +8,8 @@ from typing import Any
 
 from labctl.analysis.budget import Budget
 from labctl.campaign.series_file import Member, Series, load_series
-from labctl.campaign.series_plan import name_of, value_text
+from labctl.campaign.series_names import value_text
+from labctl.campaign.series_plan import name_of
 from labctl.campaign.summary import RunResult, summarise
 from labctl.errors import InputError
 from labctl.results import SIMULATED, Notice, Result, Table, plain, with_sigma

@@ -8,7 +8,8 @@ from typing import Any
 
 from matplotlib.figure import Figure
 
-from labctl.campaign.series_plan import name_of, unit_of, value_text
+from labctl.campaign.series_names import unit_of, value_text
+from labctl.campaign.series_plan import name_of
 from labctl.campaign.series_result import Outcome, SeriesResult, title_of
 from labctl.figures.drawing import PALETTE, colour
 from labctl.figures.section import Plot, Section

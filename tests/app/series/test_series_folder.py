@@ -10,7 +10,7 @@ import labctl
 from labctl.disk import write_text
 from labctl.errors import InputError, MeasurementError
 from labctl.runs import layout
-from tests.app.helpers import NO_CHECKS
+from tests.app.helpers import NO_CHECKS, stop_at
 from tests.app.samples import unpacked
 
 pytestmark = pytest.mark.usefixtures("no_figures", "few_refits")
@@ -92,6 +92,26 @@ def test_two_members_cannot_share_a_file(tmp_path, file):
     for command in (labctl.show, labctl.resume):
         with pytest.raises(InputError, match=r"members 1/\d .* and 2/\d .* both have the file"):
             command(folder)
+
+
+def test_an_edited_member_is_measured_under_its_new_value_only(tmp_path):
+    def lower(document):
+        del document["checksum"]
+        second = document["members"][1]
+        second["values"][BIAS] = second["settings"]["detector"]["bias_ua"] = 7
+
+    folder, told = tmp_path / "s", []
+    with pytest.raises(KeyboardInterrupt):
+        labctl.run_series(
+            vary={BIAS: [9, 10]}, out=folder, overrides=QUICK, progress=stop_at("point 1/1")
+        )
+    edit(folder, lower)
+    with pytest.raises(InputError, match=r'Change that to "file": "2-7-uA\.h5"'):
+        labctl.resume(folder)
+    edit(folder, lambda document: document["members"][1].update(file="2-7-uA.h5"))
+    assert labctl.resume(folder, progress=told.append, report=False).status == "complete"
+    texts = " ".join(progress.text for progress in told)
+    assert ("2/2 (7 µA)" in texts, "2/2 (10 µA)" in texts) == (True, False)
 
 
 def test_an_edit_cannot_hide_that_a_series_is_simulated(tmp_path):
