@@ -15,6 +15,11 @@ from labctl_drivers.transports.wires import SerialSettings, Wire
 T = TypeVar("T")
 Complete = Callable[[list[str]], bool]
 
+_WORKED_BEFORE = (
+    "It answered rightly earlier. Check the cable, that the same instrument is still on it, and "
+    "that no other program uses it."
+)
+
 
 def one_line(lines: list[str]) -> bool:
     return len(lines) == 1
@@ -142,10 +147,10 @@ class TextLink(Link[Wire]):
             self.close()
             kind = TransientError if self._identity or not other.isascii() else InstrumentError
             expected = repr(self._identity[0]) if self._identity else f"a {self.model}"
+            remedy = _WORKED_BEFORE if self._identity else self._dialect.remedy
             raise kind(
                 f"The instrument at {self.address} answered {self._dialect.identify!r} with "
-                f"{(other or identity[0])[:120]!r}, where labctl expected {expected}. "
-                f"{self._dialect.remedy}"
+                f"{(other or identity[0])[:120]!r}, where labctl expected {expected}. {remedy}"
             )
         for line in identity:
             replies.printable(line)

@@ -316,3 +316,14 @@ def test_a_run_outlasts_a_short_silence_of_both_thermometer_and_bias():
     retries = [progress.text for progress in told if progress.kind == "retry"]
     assert "temperature is unknown" in retries[0]
     assert "could not ramp the bias to zero" in retries[0]
+
+
+def test_a_thermometer_that_turns_garbled_is_not_blamed_on_the_bench_file(emulators):
+    with (  # noqa: PT012
+        pytest.raises(labctl.SafetyError, match="answered rightly earlier") as stop,
+        labctl.open_bench("bench.toml") as bench,
+    ):
+        bench.darken()
+        emulators.inject("thermometer", "garbled", times=9999)
+        wait_for(lambda: emulators.world.bias_ua == 0)
+    assert "bench file" not in str(stop.value)
