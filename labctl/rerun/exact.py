@@ -99,7 +99,10 @@ def _difference(then: Any, now: Any, allowed: Any = None) -> str:
         return f" had the shape {then.shape} and now has {now.shape}"
     if allowed is None:
         allowed = 1e-9 * np.abs(then) if then.dtype.kind == "f" else 0
-    wrong = np.argwhere((np.abs(then * 1 - now * 1) > allowed) | (np.isnan(then) != np.isnan(now)))
+    finite = np.isfinite(then) & np.isfinite(now)
+    gap = np.abs(np.where(finite, then, 0) - np.where(finite, now, 0))
+    same = (then == now) | (np.isnan(then) & np.isnan(now))
+    wrong = np.argwhere(np.where(finite, gap > allowed, ~same))
     if not len(wrong):
         return ""
     at = tuple(wrong[0].tolist())

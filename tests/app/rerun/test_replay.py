@@ -13,6 +13,7 @@ from labctl.bench import connect
 from labctl.errors import InputError, MeasurementError
 from labctl.measurements.sweep.analysis import counts_of
 from labctl.readouts.thresholds import procedure as thresholds
+from labctl.rerun.exact import _difference
 from labctl.runs import history, layout
 from labctl.runs.run import load_run
 from labctl.session import acquire
@@ -256,3 +257,19 @@ def test_what_if(original):
     assert result.agrees
     assert [point.pulses for point in result.result.run.points] == [10**9] * 2
     assert result.result.fit.shares_sigma[0] < original.fit.shares_sigma[0] / 2
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(
+    ("then", "now", "differs"),
+    [
+        (np.inf, np.inf, False),
+        ([1, -np.inf, np.nan], [1, -np.inf, np.nan], False),
+        (np.inf, 5.0, True),
+        (np.inf, -np.inf, True),
+        (5.0, np.nan, True),
+        (True, False, True),
+    ],
+)
+def test_an_infinity_agrees_only_with_itself(then, now, differs):
+    assert bool(_difference(then, now)) == differs
