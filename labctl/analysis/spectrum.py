@@ -131,7 +131,8 @@ def fit_spectrum(
 def best_weights(matrix: Array, observed: Array, sigma: Array) -> Array:
     """The weights, none negative, with which the peaks in `matrix` best fit one light."""
     scaled = matrix / sigma[:, None]
-    norms = np.maximum(np.linalg.norm(scaled, axis=0), 1e-9)
+    norms = np.linalg.norm(scaled, axis=0)
+    norms[norms < 1e-9] = np.inf  # a peak that lies outside all cells gets no weight
     return np.asarray(nnls(scaled / norms, observed / sigma, maxiter=100 * len(norms))[0] / norms)
 
 

@@ -52,15 +52,15 @@ def estimate(sweep: SweepData) -> Constraint:
     lost = math.log1p(late / rest)
     sigma = math.hypot(*(echo.strays.light_sigma for echo in echoes)) / (rest + late)
     present = any(echo.strays.size > NOTABLE for echo in echoes)
-    sizes = _sizes("light", echoes, "light") | _sizes(
-        "afterpulses", echoes, "afterpulses", "either"
-    )
+    sizes = _sizes("light", echoes) | _sizes("afterpulses", echoes) | _sizes("either", echoes)
     finding = Finding(_text(echoes), present, lost, sigma, sizes=sizes)
     return Constraint(known(finding), log_mu=-lost, common=sigma)
 
 
 def _echoes(sweep: SweepData) -> list[_Echo]:
     points = stray_clicks.single_click_points(sweep, _MOST_EXPOSURE)
+    if stray_clicks.all_alike(sweep, points):  # as at μ = 4 and 15: the cause needs both
+        points = stray_clicks.single_click_points(sweep, math.inf)
     pulses = np.array([each.pulses for each in points], float)
     background = np.array([each.background[0] for each in points])
     background_sigma = np.array([each.background_sigma[0] for each in points])
@@ -107,18 +107,18 @@ def _excesses(counts: Array, level: float, width: int) -> list[Integers]:
     return [bins for bins in found if bins.size]
 
 
-def _sizes(name: str, echoes: Sequence[_Echo], *causes: Cause) -> dict[str, float]:
-    alike = [echo for echo in echoes if echo.strays.cause in causes]
+def _sizes(cause: Cause, echoes: Sequence[_Echo]) -> dict[str, float]:
+    alike = [echo for echo in echoes if echo.strays.cause == cause]
     if not alike:
         return {}
     largest = max(alike, key=lambda echo: echo.strays.size)
-    return {name: sum(echo.strays.size for echo in alike), f"{name}_delay_ns": largest.delay_ns}
+    return {cause: sum(echo.strays.size for echo in alike), f"{cause}_delay_ns": largest.delay_ns}
 
 
 def _text(echoes: Sequence[_Echo]) -> str:
     texts = []
     for cause in dict.fromkeys(echo.strays.cause for echo in echoes):
-        size, delay_ns = _sizes(cause, echoes, cause).values()
+        size, delay_ns = _sizes(cause, echoes).values()
         text = f"{_NAMES[cause]} at {delay_ns:.3g} ns"
         # Ringing has no size of its own: it depends on the pulses' height.
         texts.append(text if cause == "ringing" else f"{100 * size:.2g} % {text}")
@@ -134,8 +134,8 @@ EFFECT = Effect(
     estimator="Each excess outside the window is fitted, from point to point, as light and as an "
     "echo of the clicks. If light has the chance c, then c of the excess is taken out of μ, and "
     "√(c(1 − c)) of it is the error.",
-    value="What is taken off ln μ. `sizes` has `light` and `afterpulses` for each detected "
-    "photon, and their delays.",
+    value="What is taken off ln μ. `sizes` has `light`, `afterpulses` and, where the cause is "
+    "in doubt, `either`, for each detected photon, and their delays.",
     allowances=(GROWTH_HOLDS, _UNSEEN),
     estimate=estimate,
 )

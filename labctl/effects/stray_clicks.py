@@ -24,6 +24,9 @@ GROWTH_HOLDS = Allowance(
 
 # Lights within this factor of the faintest are as good as it is.
 _ALIKE = 1.5
+# A judgement: far beyond what the laws of growth may be off by, yet within what ringing gains
+# between the two bright checks, which may be all that a bright sweep has to show it.
+_FASTER_THAN_LIGHT = 1.3
 # A χ² for each point of 3 σ squared: no single cause fits, so there are several at once.
 _SEVERAL_CAUSES = 9.0
 # A convention: a cause is named if it has this chance.
@@ -65,6 +68,12 @@ def single_click_points(sweep: SweepData, most_exposure: float) -> list[Acquisit
     return [each for each in lit if sweep.exposure(each) <= limit]
 
 
+def all_alike(sweep: SweepData, points: Sequence[Acquisition]) -> bool:
+    """Whether their lights are too near each other to tell one law of growth from another."""
+    exposures = [sweep.exposure(each) for each in points]
+    return max(exposures) < _ALIKE * min(exposures)
+
+
 def explain(
     sweep: SweepData, points: Sequence[Acquisition], clicks: Array, sigma: Array, favour: float
 ) -> Strays:
@@ -74,9 +83,9 @@ def explain(
     faintest = int(exposure.argmin())
     at_first = max(clicks[faintest], 0) / exposure[faintest]
     # Only ringing grows faster than the light: more of it passes as the pulses get higher. It is
-    # taken to, if some point is 4 σ above twice what the faintest allows at 2 σ.
+    # taken to, if some point is 4 σ above what the faintest allows at 2 σ, and by a margin.
     most_at_first = at_first + 2 * sigma[faintest] / exposure[faintest]
-    if ((clicks - 4 * sigma) / exposure).max() > 2 * most_at_first:
+    if ((clicks - 4 * sigma) / exposure).max() > _FASTER_THAN_LIGHT * most_at_first:
         return Strays("ringing", float(clicks.max()), 0.0, 0.0, 0.0)
 
     def fitted(*laws: Array) -> _Mixture:
@@ -93,6 +102,8 @@ def explain(
     mean_clicks, idle = sweep.rough.mean_clicks[rows], sweep.rough.idle_share[rows]
     # Late light finds all pixels recovered, only the idle ones, or an input that is still dead.
     light = min(fitted(exposure, exposure * idle), fitted(exposure * np.exp(-exposure)))
+    if all_alike(sweep, points):  # noise alone would choose, and with it the size
+        light = fitted(exposure)
     # An afterpulse follows a pulse, or each of its clicks. Where the clicks do not saturate, as
     # with no pixels, that is the law of light too, and only `favour` tells them apart.
     echo = fitted(any_click, mean_clicks)

@@ -24,6 +24,8 @@ def measured_faults(run: Run, fit: Fit) -> dict[str, Any]:
     inserted_db = sum(map(insertion_loss_db, range(len(data["losses_db"]))))
     clocks_s = [r.data.get("clock_s", 0.0) for r in (*run.below("sweep"), *run.below("checks"))]
     sweep_s = max(np.ptp([clock_s for clock_s in clocks_s if clock_s] or [0]), data["duration_s"])
+    # A twin has one kind of afterpulse, so it gets the larger of what may be one.
+    echo = max(("afterpulses", "either"), key=lambda cause: size(health, "late_light", cause))
     keys = {
         "light_between_pulses": -math.expm1(-size(health, "light_between_pulses")),
         "pulse_energy_noise": math.sqrt(max(size(health, "pulse_energy"), 0)),
@@ -34,8 +36,8 @@ def measured_faults(run: Run, fit: Fit) -> dict[str, Any]:
         "tagger_dead_time_ns": size(health, "dead_time"),
         "satellite_pulse": size(health, "late_light", "light"),
         "satellite_delay_ns": size(health, "late_light", "light_delay_ns"),
-        "afterpulsing": size(health, "late_light", "afterpulses"),
-        "afterpulse_delay_ns": size(health, "late_light", "afterpulses_delay_ns"),
+        "afterpulsing": size(health, "late_light", echo),
+        "afterpulse_delay_ns": size(health, "late_light", f"{echo}_delay_ns"),
     }
     keys |= _of_heights(run, len(run.points[0].input_levels)) | _of_peak(run)
     keys = {key: float(value) for key, value in keys.items() if value > 0}

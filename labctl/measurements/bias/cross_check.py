@@ -36,7 +36,7 @@ def uncorrected(fit: Fit, bias: EfficiencyCurve) -> float:
     rate_cps += 2 * bias.dark_cps.value if bias.dark_cps else 0  # each blinds the other kind
     rate_cps += 2 * (bias.leak_cps or 0)
     light = (row.common_sigma for row in fit.health if row.id in _ON_ANY_LIGHT)
-    afterpulses = size(fit.health, "late_light", "afterpulses")
+    afterpulses = sum(size(fit.health, "late_light", cause) for cause in ("afterpulses", "either"))
     return math.hypot(*light, afterpulses, 1e-9 * size(fit.health, "dead_time") * rate_cps)
 
 
