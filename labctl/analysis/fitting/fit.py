@@ -38,6 +38,8 @@ _MOST_REPLICA_WORK = 100 * _REPLICA_WORK
 _KEPT_REPLICAS = 400
 # A judgement: with more unsettled refits than this, their spread means little.
 _MOST_UNSETTLED = 0.05
+# A judgement: the refits' standard deviation over the half-width of their middle 68 %.
+_MOST_SPREAD = 3.0
 
 
 @working("Fitting")
@@ -218,6 +220,8 @@ def _likelihood_draws(
         fault = f"{unsettled:,} of {replicas:,} Monte Carlo refits did not settle"
     elif _stuck(draws, gaussian, best):
         fault = "The Monte Carlo refits did not explore what these counts leave open"
+    elif _ran_away(draws):
+        fault = "A few Monte Carlo refits ran far away from the rest"
     else:
         return draws, replicas
     message = f"{fault}, so the errors come from the Fisher information instead."
@@ -229,6 +233,13 @@ def _stuck(draws: Array, gaussian: Array, best: BestFit) -> bool:
     """Where the counts say nothing, every refit stays at its start, and looks precise."""
     refitted, expected = (np.std((_shares(d) ** 2).sum(axis=-1)) for d in (draws, gaussian))
     return bool(best.resolution.blurred and 3 * refitted * best.goodness.inflation < expected)
+
+
+def _ran_away(draws: Array) -> bool:
+    """One refit that ends at an absurd total would set the error of all."""
+    totals = draws[:, PIXELS].sum(axis=-1)
+    low, high = np.quantile(totals, [0.16, 0.84])
+    return bool(totals.std() > _MOST_SPREAD * (high - low) / 2 > 0)
 
 
 def _shares(parameters: Array) -> Array:
