@@ -3,15 +3,20 @@
 It has three effects: the tagger's input is still dead, the pulse rides on its tail and is read one
 class too high, and one pixel has not recovered. Each lasts for a time in ns, which is a nuisance.
 The bright points fix these times wherever there are enough background clicks for them to matter.
+
+A peak just before the window, such as a laser's pre-pulse, does the same. Its clicks come at a
+known time, so the nuisance is the part of them that does each harm.
 """
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 from scipy.ndimage import uniform_filter1d
 
+from labctl.detector import Array
 from labctl.effects.acquisition import Acquisition, pooled
 from labctl.effects.effect import NOTABLE, Allowance, Effect, not_measured, stands_out
 from labctl.effects.sweep_data import SweepData
@@ -41,7 +46,18 @@ _DOUBT = Allowance(
     "and 0.5 ns is that of the other two times",
     "a judgement: the dip after a click only bounds these times",
 )
+_EARLY_HARM = Allowance(
+    0.5,
+    "of the clicks of a peak within the gap and rise before the window do each harm, with an "
+    "error as large",
+    "a judgement: anything from none to all of them",
+)
 
+# Of a peak before the window. Many inputs and runs are searched, so it must be this many σ.
+_EARLY_SIGMAS = 6.0
+# The harms are of first order in such a peak. On the twin that holds at 0.9 % of the pulses, and
+# at 3.6 % it puts the shares over 3 σ off.
+_MOST_EARLY = 0.02
 # The dip shows where nearly every pulse clicks, and there is a background to see it in.
 _BUSY_CHANCE, _LEAST_BACKGROUND_IN_A_BIN = 0.9, 2.0
 # Bins are averaged until the background in them is known to 10 %.
@@ -64,39 +80,105 @@ def estimate(sweep: SweepData) -> Constraint:
         return not_measured("this readout does not time its clicks")
     ideal, clicks = sweep.ideal, np.arange(sweep.most_clicks + 1)
     own_per_ns = sweep.by_level([1e-9 * each.background_cps for each in sweep.fitted])
-    firsts = {e.mu_target: e.background_cps[0] for e in sweep.fitted if e.counts_single_clicks}
-    any_per_ns = 1e-9 * np.array([firsts.get(each.mu_target, 0.0) for each in sweep.fitted])
+    any_per_ns = _of_any_click(sweep, own_per_ns)
 
     # Only a pixel that the pulse leaves idle can add its height, and only to a pulse that clicks.
     one_higher = np.diff(ideal, axis=1, append=ideal[:, -1:])
     idle = np.where(clicks > 0, 1 - clicks / clicks[-1], 0)
-    raised = one_higher * idle[:, None] * any_per_ns[:, None, None]
+    raised = one_higher * idle[:, None]
 
     seen = _dip(sweep.fitted)
     gap_ns, rise_ns = seen or _Dip(_USUAL_GAP.value, _USUAL_RISE.value)
     dead_ns = _DEAD_PART.value * gap_ns
     dead_sigma_ns = 1 + _DOUBT.value * (gap_ns + rise_ns)
     other_sigma_ns = 0.5 + _DOUBT.value * rise_ns + 0.1 * gap_ns
-    nuisances = (
+    nuisances = [
         Nuisance(dead_ns, dead_sigma_ns, passing=-ideal * own_per_ns[:, None]),
-        Nuisance(0.0, other_sigma_ns, passing=raised),
+        Nuisance(0.0, other_sigma_ns, passing=raised * any_per_ns[:, None, None]),
         Nuisance(_TIRED_PART.value * rise_ns, other_sigma_ns, crowding=any_per_ns),
-    )
+    ]
+    early = _early_clicks(sweep, gap_ns + rise_ns)
+    any_early, harm = _of_any_click(sweep, early), _EARLY_HARM.value
+    if early.any():
+        nuisances += [
+            Nuisance(harm, harm, passing=-ideal * early[:, None]),
+            Nuisance(harm, harm, passing=raised * any_early[:, None, None]),
+            Nuisance(harm, harm, crowding=any_early),
+        ]
+    tags = sweep.points[0].tags
+    half_period_ns = 0.5e9 * tags.bin_s * tags.histograms.shape[1]
+    most_ns = min(dead_ns + 2 * dead_sigma_ns, half_period_ns)
     matters = bool(dead_ns * any_per_ns.max() > _NOTABLE_LOSS)
     rate = f"{1e9 * any_per_ns.max():,.0f} background clicks a second"
 
     def describe(fitted: Sequence[Estimate]) -> Finding:
         dead = fitted[0]
+        if stands_out(Estimate(max(dead.value - most_ns, 0), dead.sigma)):
+            return _imitated(dead, most_ns)
+        finding = of_background(dead)
+        return _with_early_peak(finding, float(early.max())) if early.any() else finding
+
+    def of_background(dead: Estimate) -> Finding:
         if not matters and not stands_out(dead):
             return Finding(f"too small to matter, at {rate}")
         if dead.value > 2 * dead.sigma:
             return Finding(f"{with_sigma(*dead, 'ns')} at {rate}", True, *dead)
         if seen is None and dead.sigma > dead_sigma_ns / 2:
             return Finding(f"not measured: {rate} are too few to show it")
-        most_ns = math.ceil(max(dead.value, 0) + 2 * dead.sigma)
-        return Finding(f"under {most_ns} ns at {rate}", False, *dead)
+        under_ns = math.ceil(max(dead.value, 0) + 2 * dead.sigma)
+        return Finding(f"under {under_ns} ns at {rate}", False, *dead)
 
-    return Constraint(describe, nuisances, measured=seen is not None or not matters)
+    return Constraint(describe, tuple(nuisances), measured=seen is not None or not matters)
+
+
+def _of_any_click(sweep: SweepData, by_level: Array) -> Array:
+    """[sample]: the figure of the input for one click, from the pass of each light that has it."""
+    pairs = zip(sweep.fitted, by_level, strict=True)
+    firsts = {each.mu_target: own[0] for each, own in pairs if each.counts_single_clicks}
+    return np.array([firsts.get(each.mu_target, 0.0) for each in sweep.fitted])
+
+
+def _imitated(dead: Estimate, most_ns: float) -> Finding:
+    text = f"tags are lost as if for {with_sigma(*dead, 'ns')}, not {most_ns:.0f} ns at most"
+    warning = (
+        f"The dead time is not understood: {text}. A fault that labctl does not know may imitate "
+        "it, such as a slow tail of the timing peak. The result may be off beyond its errors."
+    )
+    return Finding(text, True, *dead, warning)
+
+
+def _with_early_peak(finding: Finding, chance: float) -> Finding:
+    text, warning = (
+        f"a peak comes just before the window, in up to {100 * chance:.2g} % of pulses",
+        "",
+    )
+    if chance > _MOST_EARLY:
+        warning = (
+            f"The inputs are blinded too often to correct for it: {text}. The result may be off "
+            "beyond its errors. Look for a pre-pulse of the laser, or for a reflection that "
+            "arrives nearly a period late."
+        )
+    return replace(finding, text=f"{text}; else {finding.text}", present=True, warning=warning)
+
+
+def _early_clicks(sweep: SweepData, reach_ns: float) -> Array:
+    """[sample, level]: the clicks above the background, for each pulse, just before the window."""
+    excesses, variances = [], []
+    for each in sweep.fitted:
+        tags = each.tags
+        # Further back lie the afterpulses of the period before.
+        reach = min(round(1e-9 * reach_ns / tags.bin_s), tags.histograms.shape[1] // 4)
+        own = [tags.aligned(row)[::-1][tail[0] : reach] for row, tail in enumerate(tags.tails)]
+        found, bins = np.array([(part.sum(), len(part)) for part in own]).T
+        excesses.append(found - bins * tags.quiet[:, 0])
+        variances.append(found + 1 + (bins * tags.quiet[:, 1]) ** 2)
+    excess, variance = sweep.by_level(excesses), sweep.by_level(variances)
+    early = np.zeros(excess.shape)
+    for level in np.unique(sweep.levels[np.isfinite(sweep.levels)]):
+        own_level = sweep.levels == level
+        if excess[own_level].sum() > _EARLY_SIGMAS * math.sqrt(variance[own_level].sum()):
+            early[own_level] = excess[own_level]
+    return early / np.array([each.pulses for each in sweep.fitted])[:, None]
 
 
 def _dip(acquisitions: Sequence[Acquisition]) -> _Dip | None:
@@ -124,8 +206,11 @@ EFFECT = Effect(
     cause="After a background click the tagger's input is dead, a pulse rides on its tail, and "
     "one pixel has not recovered.",
     estimator="Each of the three is the background's rate times a time. The dip in the background "
-    "after the laser's peak gives first figures for these times, and the counts refine them.",
+    "after the laser's peak gives first figures for these times, and the counts refine them: "
+    "the *gap* lasts from the middle of the window until the background is back at 30 %, and the "
+    "*rise* from then to 85 %. The pile-up time is constrained round zero. A peak just before the "
+    "window has three more nuisances of the same kinds.",
     value="The dead time in ns.",
-    allowances=(_DEAD_PART, _TIRED_PART, _DOUBT, _USUAL_GAP, _USUAL_RISE),
+    allowances=(_DEAD_PART, _TIRED_PART, _DOUBT, _USUAL_GAP, _USUAL_RISE, _EARLY_HARM),
     estimate=estimate,
 )

@@ -25,6 +25,9 @@ SKEW = Nuisance(2.0, _ANY_SKEW.value, skew=1.0)
 _BRIGHT_EXPOSURE = 4.0
 # A convention: from so many σ on, the text gives a size and not an upper limit.
 _SHOWN_SIGMAS = 3.0
+# The model has the fourth moment of a normal law. On the twin that holds at 20 % rms, and at 30 %
+# it puts g² and the shares 4 to 8 σ off.
+_MOST_VARIANCE = 0.05
 
 
 def estimate(sweep: SweepData) -> Constraint:
@@ -34,14 +37,26 @@ def estimate(sweep: SweepData) -> Constraint:
 
 
 def _describe(fitted: Sequence[Estimate]) -> Finding:
-    variance = fitted[0]
+    variance, warning = fitted[0], ""
+    g2 = with_sigma(1 + variance.value, variance.sigma)
+    if stands_out(variance) and variance.value < 0:
+        warning = (
+            f"The counts give g² = {g2}, and no laser is below 1. Some other fault imitates that, "
+            "so the result may be off beyond its errors."
+        )
+        return Finding(f"g² = {g2}, which no laser gives", True, *variance, warning)
+    if stands_out(variance) and variance.value > _MOST_VARIANCE:
+        warning = (
+            f"The laser's pulses differ in energy by {100 * variance.value**0.5:.0f} % rms or "
+            "more. That is too much to correct, so g² and the shares may be off beyond their "
+            "errors. Drive the laser further above its threshold."
+        )
     if variance.value > _SHOWN_SIGMAS * variance.sigma:
-        g2 = with_sigma(1 + variance.value, variance.sigma)
         text = f"{100 * variance.value**0.5:.2g} % rms: g² = {g2}"
     else:
         most = max(variance.value, 0) + 2 * variance.sigma
         text = f"under {100 * most**0.5:.2g} % rms"
-    return Finding(text, stands_out(variance), *variance)
+    return Finding(text, stands_out(variance), *variance, warning)
 
 
 EFFECT = Effect(
@@ -52,7 +67,8 @@ EFFECT = Effect(
     "that are more alike than they are.",
     estimator="Its variance and skew are fitted with the counts. Two bright acquisitions, of 3.6 "
     "and 9 detected photons, fix the variance by how many of their pulses are empty. A detector "
-    "of many pixels gets a third, of 2.5 photons for each threshold.",
+    "of many pixels gets a third, of 2.5 photons for each threshold. Past a "
+    "variance of 0.05, which is 22 % rms, it warns.",
     value="g² − 1.",
     allowances=(_ANY_VARIANCE, _ANY_SKEW),
     estimate=estimate,

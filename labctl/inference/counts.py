@@ -41,7 +41,8 @@ def exact_clicks(
     if at_least[0] > pulses:
         raise InputError(
             f"{where} has more clicks than pulses ({at_least[0]:,} > {pulses:,}). Check the pulse "
-            "count, and that the lowest threshold is above the electrical noise."
+            "count, that the lowest threshold is above the electrical noise, and that no "
+            "afterpulses fall in the window."
         )
     for (low, many), (high, few) in pairwise(zip(levels, at_least, strict=True)):
         if few > many:

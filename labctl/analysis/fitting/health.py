@@ -40,6 +40,8 @@ class Health:
     shares_sigma: Array
     sizes: dict[str, float] = field(default_factory=dict, kw_only=True)
     """Further figures of `found`, by name."""
+    constraints: tuple[tuple[float, float], ...] = field(default=(), kw_only=True)
+    """The value and error that each of its nuisances had before the fit."""
 
 
 class Assessment(NamedTuple):
@@ -87,6 +89,7 @@ def assess(solution: Solution, sigma: Array) -> Assessment:
                 shares_change=change[1:],
                 shares_sigma=left[1:],
                 sizes={name: float(size) for name, size in finding.sizes.items()},
+                constraints=tuple((float(n.value), float(n.sigma)) for n in constraint.nuisances),
             )
         )
         if finding.warning:
@@ -101,13 +104,16 @@ def assess(solution: Solution, sigma: Array) -> Assessment:
 
 def _contradicted(constraint: Constraint, finding: Finding) -> Finding:
     expected = "its check" if constraint.measured else "its allowance"
+    size = f" ({finding.text})" if finding.present else ""
     warning = (
-        f"The counts contradict what was expected of one effect: {constraint.title} "
-        f"({finding.text}). Its error had to be widened {constraint.widened:,.0f} times, which the "
-        "result's errors include. Either it is that large, or a fault that labctl does not know "
-        "imitates it, and the result may be off beyond its errors."
+        f"The counts contradict what was expected of one effect: {constraint.title}{size}. "
+        f"Its error had to be widened {constraint.widened:,.0f} times, which the result's errors "
+        "include. Either it is that large, or a fault that labctl does not know imitates it, and "
+        "the result may be off beyond its errors."
     )
-    text = f"the counts contradict {expected}: {finding.text}"
+    text = f"the counts contradict {expected}"
+    if finding.present:  # any other text says that all is well
+        text += f": {finding.text}"
     return replace(finding, text=text, warning=f"{finding.warning} {warning}".strip())
 
 

@@ -37,6 +37,41 @@ def test_a_sweep_with_next_to_no_empty_pulses_keeps_its_corrections(tmp_path, mu
     assert fit.total_efficiency_sigma < 0.015
 
 
+@pytest.mark.parametrize("size", [1e-4, 1e-3])
+def test_a_pre_pulse_that_blinds_the_inputs_is_named_and_allowed_for(tmp_path, size):
+    early = twin(satellite_pulse=size, satellite_delay_ns=97)
+    fit, health, off = measured(tmp_path, LEVELS | early)
+    assert [row.id for row in fit.health if row.status == "fault"] == []
+    assert health["dead_time"].status == "corrected"
+    assert len(health["dead_time"].constraints) == 6
+    assert np.abs(off).max() < 3
+
+
+@pytest.mark.parametrize(
+    ("effect", "fault"),
+    [
+        ("dead_time", twin(satellite_pulse=0.01, satellite_delay_ns=97)),
+        ("pulse_energy", twin(pulse_energy_noise=0.3)),
+    ],
+)
+def test_a_fault_beyond_its_model_is_warned_of(tmp_path, effect, fault):
+    fit, health, _ = measured(tmp_path, LEVELS | fault)
+    assert health[effect].status == "fault"
+    assert any("to correct" in warning.message for warning in fit.warnings)
+
+
+def test_ringing_is_not_taken_for_light_in_a_sweep_with_no_faint_point(tmp_path):
+    _, health, off = measured(tmp_path, {}, Lab(drawn_sweep(237)))
+    assert "ringing" in health["late_light"].found
+    assert abs(off[0]) < 2
+
+
+def test_one_refit_that_runs_away_does_not_set_the_error(tmp_path):
+    counts = counts_of(Lab(drawn_sweep(116)).run(tmp_path / "run.h5"))
+    refitted, fisher = fit_counts(counts), fit_counts(counts, replicas=0)
+    assert refitted.total_efficiency_sigma == pytest.approx(fisher.total_efficiency_sigma, rel=0.2)
+
+
 def test_a_bright_point_whose_first_input_is_often_blind_does_not_stop_the_run(tmp_path):
     blinding = twin(light_between_pulses=0.03, tagger_dead_time_ns=6)
     fit, health, off = measured(tmp_path, LEVELS | {"sweep.mu": [4, 15]} | blinding)
