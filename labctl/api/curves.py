@@ -1,6 +1,5 @@
 """Analyse a curve that was measured elsewhere."""
 
-from dataclasses import replace
 from inspect import signature
 from pathlib import Path
 from typing import Any
@@ -11,8 +10,7 @@ from labctl.disk import StrPath
 from labctl.errors import InputError
 from labctl.files.imports.tags import Listener
 from labctl.files.tables.table_options import TableOptions
-from labctl.measurements.measurement import Measurement
-from labctl.results import Notice, is_simulated
+from labctl.measurements.curve_figure import with_figure
 
 
 def analyse(
@@ -67,15 +65,4 @@ def analyse(
 
     flags |= {"progress": progress} if "progress" in known else {}
     result = of_table(file, table or TableOptions(), **flags)
-    return result if out is None else _drawn(kinds[kind], result, Path(out))
-
-
-def _drawn(kind: Measurement, result: CurveAnalysis, out: Path) -> CurveAnalysis:
-    from labctl.figures import curves, drawing  # matplotlib is slow to import
-
-    assert kind.draw_curve
-    plot = curves.curves_plot(result.columns, kind.draw_curve)
-    drawing.save(plot, out, simulated=is_simulated(result.warnings), width_in=7.5)
-    text = f"The figure shows the first {curves.MOST_DRAWN} columns. Choose others with --columns."
-    cut = (Notice("not_drawn", text),) * (len(result.columns) > curves.MOST_DRAWN)
-    return replace(result, figure=out, table_warnings=result.table_warnings + cut)
+    return result if out is None else with_figure(kinds[kind], result, Path(out))

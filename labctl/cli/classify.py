@@ -14,7 +14,7 @@ from labctl.files.tables.table_options import TableOptions
 @pulse_flags
 def classify(
     files: Annotated[
-        list[Path], typer.Argument(metavar="FILE...", help="Tables, .npy, .npz, HDF5 or .trc.")
+        list[Path], typer.Argument(metavar="FILE...", help="Tables, arrays or waveforms.")
     ],
     *,
     value: Annotated[

@@ -31,6 +31,7 @@ def _count(text: str) -> float:
 _ANY_TABLE = {
     "rows": _text("1-20,25", "Rows of the table to keep; 1 is the first row of numbers."),
     "columns": _text("NAME,3-7", "Columns to keep, by heading, start of heading or number."),
+    "where": _text("NAME=0", "Keep the rows with this value in this column."),
     "sheet": _text("NAME", "Sheet of a workbook, or matrix of a .mat or .npz file."),
     "decimal": _text("point|comma", "The table's decimal mark, which settles 1,234."),
 }

@@ -31,7 +31,7 @@ def open_text(path: Path) -> TextIO:
         start = file.read(4000)
     encoding = _encodings(start)[0].replace("utf-8", "utf-8-sig")
     if _CONTROL.search(start.decode(encoding, "replace")):
-        raise _not_text(path.name)
+        raise _binary(path.name)
     return path.open(encoding=encoding, errors="replace")
 
 
@@ -62,11 +62,16 @@ def decode(data: bytes, name: str) -> str:
         except UnicodeDecodeError:
             continue
         if _CONTROL.search(text):
-            break
+            raise _binary(name)
         if not text.strip():
             raise InputError(f"{name} is empty. Check that it was saved or copied in full.")
         return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
-    raise _not_text(name)
+    if _CONTROL.search(data.decode(_encodings(data)[0], "replace")):
+        raise _binary(name)
+    raise InputError(
+        f"{name} is not a text file that labctl can read: it is damaged, or in an encoding other "
+        "than UTF-8, UTF-16 and Windows-1252. Save it again as UTF-8 text."
+    )
 
 
 def is_foreign(data: bytes) -> bool:
@@ -80,10 +85,11 @@ def is_foreign(data: bytes) -> bool:
     return False
 
 
-def _not_text(name: str) -> InputError:
+def _binary(name: str) -> InputError:
     return InputError(
-        f"{name} is not a text file: it is binary, damaged, or in an encoding other than UTF-8, "
-        "UTF-16 and Windows-1252. Save it again as UTF-8 text."
+        f"{name} is not a text file: it is damaged, or in a binary format that labctl does not "
+        "know. Export it as CSV with the program that wrote it, or read it in Python and save its "
+        "numbers as .npy, with a row for each trace."
     )
 
 

@@ -80,7 +80,14 @@ def each_histogram(
     for histogram in found.values() if bin_ps else ():
         if not math.isclose(own_ps := np.diff(histogram.time_ps).min(), bin_ps or 0, rel_tol=0.3):
             raise InputError(f"{path.name} has its own bins, of {own_ps:.4g} ps. Drop --bin-ps.")
-    return CurveAnalysis({name: analyse(each) for name, each in found.items()}, warnings)
+    results = {name: analyse(each) for name, each in found.items()}
+    return CurveAnalysis(results, warnings, read_as=_described(list(found.values())))
+
+
+def _described(found: list[Histogram]) -> str:
+    sizes = (f"{len(h.time_ps):,} bins of {np.diff(h.time_ps).min():.4g} ps" for h in found)
+    number = "a histogram" if len(found) == 1 else f"{len(found)} histograms"
+    return f"{number} of {' or '.join(list(dict.fromkeys(sizes))[:4])}"
 
 
 def _of_ptu(path: Path, bin_ps: float | None, intervals: bool, listener: Listener) -> Found:

@@ -10,8 +10,14 @@ from pathlib import Path
 import numpy as np
 from timing import best_seconds
 
+from labctl import TableOptions
+from labctl.files.pulses.contents import Choice
+from labctl.files.pulses.reading import read_pulses
 from labctl.files.tables.counts_table import read_counts
 from labctl.files.tables.curve_table import read_histograms
+
+sys.path.insert(0, str(Path(__file__).parents[2]))
+from tests.app.files import made_files
 
 WORST_RATIO = 15
 WORST_MEMORY = 8
@@ -38,6 +44,14 @@ def channels_text(rows: int) -> str:
     return "time_ps" + "\tcounts" * 16 + "\n" + "".join(lines)
 
 
+def traces_mv(rows: int) -> np.ndarray:
+    return made_files.traces_mv(np.random.default_rng(0), rows // len(made_files.TIMES_NS))[1]
+
+
+def read_traces(path: Path) -> None:
+    read_pulses([path], Choice([], None, None, None, TableOptions()))
+
+
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--rows", type=int, default=10_000, help="rows of the shorter table")
@@ -49,6 +63,9 @@ def main() -> int:
             ("counts", counts_text, read_counts),
             ("counts, decimal commas", german_text, read_counts),
             ("histogram", histogram_text, read_histograms),
+            ("LeCroy sequence", lambda n: made_files.lecroy_text(traces_mv(n)), read_traces),
+            ("Infiniium segments", lambda n: made_files.infiniium(traces_mv(n)), read_traces),
+            ("WaveDump", lambda n: made_files.wavedump_text(traces_mv(n)), read_traces),
         ):
             seconds = []
             for length in (rows, 10 * rows):

@@ -49,7 +49,13 @@ def of_values(lights: Sequence[Array], mu: Sequence[float] | None = None) -> His
     low = max(min(v.min() for v in lights if len(v)), low - 3 * span) - 0.02 * span
     high = min(max(v.max() for v in lights if len(v)), high + 3 * span) + 0.02 * span
     width = (high - low) / _BINS
-    if quantum := _quantum(sample):
+    quantum = _quantum(sample)
+    if digits := _digits(sample, quantum):
+        lights = [_unrounded(values, digits, quantum) for values in lights]
+        # The few largest values may be in a coarser decade than the peaks.
+        quantum = max(quantum, float(_last_digit(np.quantile(np.abs(sample), 0.98), digits)))
+        sample = np.rint(sample / (quantum or 1)) * quantum
+    if quantum:
         # Bins that held now one of a digitiser's levels and now two would look like peaks.
         width = quantum * np.ceil(width / quantum)
         middle = sample[len(sample) // 2]
@@ -67,6 +73,31 @@ def between_edges(edges: Array, values: Array) -> Array:
     """The counts below the first edge, in each bin, and above the last edge."""
     below = np.concatenate([[0], np.sort(values).searchsorted(edges), [len(values)]])
     return np.asarray(below[1:] - below[:-1], float)
+
+
+def _last_digit(values: Array, digits: int) -> Array:
+    """The step between numbers of this size that have so many significant digits."""
+    decade = np.floor(np.log10(np.maximum(np.abs(values), 1e-300)) + 1e-6)
+    return np.asarray(10.0 ** (decade + 1 - digits))
+
+
+def _digits(ordered: Array, quantum: float) -> int:
+    """The significant digits that the values were saved with, if they are few enough to show."""
+    levels = np.unique(ordered)
+    if len(levels) < 20:
+        return 0
+    for digits in (2, 3, 4):
+        step = _last_digit(levels, digits)
+        # Allows for numbers that were kept in 32 bits.
+        if np.abs(levels / step - np.rint(levels / step)).max() < 2e-3:
+            return digits if step.max() > 1.5 * quantum else 0
+    return 0
+
+
+def _unrounded(values: Array, digits: int, quantum: float) -> Array:
+    """Each value somewhere in the stretch that rounds to it, since their grid is not even."""
+    step = np.maximum(_last_digit(values, digits), quantum)
+    return values + step * (np.random.default_rng(0).random(len(values)) - 0.5)
 
 
 def _quantum(ordered: Array) -> float:

@@ -15,6 +15,8 @@ from labctl.results import Notice
 _MOST_CLASSES = 9
 # Neither μ nor a law of equal pixels is exact.
 _SLACK = 0.03
+# Two humps of one peak are at most half a step apart, and a weak first step is more than that.
+_CLOSE = 0.55
 
 
 class Numbering(NamedTuple):
@@ -39,7 +41,8 @@ def is_descending(histograms: Histograms, seen: list[Seen], given: bool | None) 
         return bool(given or by_light)
     centres, widths, _ = np.transpose(seen)
     gaps = np.diff(centres)
-    if _is_at_zero(centres[0], gaps[0]) or _is_at_zero(centres[-1], gaps[-1]):
+    # The first gap may be only that between two humps of one peak.
+    if _is_at_zero(centres[0], max(gaps[:2])) or _is_at_zero(centres[-1], gaps[-1]):
         return _is_at_zero(centres[-1], gaps[-1])
     apart = gaps / (widths[1:] + widths[:-1])
     # Peaks crowd, and end in a hump, on the side of more photons.
@@ -100,6 +103,23 @@ def number_peaks(
         "first. Give --first 0 if it holds the empty pulses, or --first 1 if those were not "
         "recorded. If more photons give smaller values, add --descending."
     )
+
+
+def uneven_spacing(centres: Array, first: int) -> list[Notice]:
+    """The gaps between photon numbers stay or shrink. One that is far below the next is none."""
+    gaps = np.abs(np.diff(centres))
+    for k in range(len(gaps) - 1):
+        later = float(np.median(gaps[k + 1 : k + 4]))
+        # The last gap is the least sure, so only the first is judged by it alone.
+        if gaps[k] < _CLOSE * later and (k == 0 or k + 2 < len(gaps)):
+            message = (
+                f"The peaks at {centres[k]:.4g} and {centres[k + 1]:.4g} are far closer than the "
+                f"next ones, which are {later:.3g} apart. If they are two humps of one photon "
+                f"number, every class above {first + k} is numbered one too high. Look at the "
+                "figure, and try another --value."
+            )
+            return [Notice("uneven_spacing", message)]
+    return []
 
 
 def _listed(centres: Array) -> str:

@@ -50,6 +50,8 @@ class Classes(Result):
     confusion_efficiency_sigma: float | None = None
     """The part of the fit's total efficiency's error that the classes' overlaps cause."""
     figure: Path | None = None
+    read_as: str = ""
+    """What the files were taken to hold."""
 
     @property
     def cuts(self) -> Array:
@@ -100,7 +102,7 @@ class Classes(Result):
             strict=True,
         )
         names = ["classes", "cuts", "confusion", "confusion_sigma", "resolved", "value", "compared"]
-        names += ["fit", "confusion_efficiency_sigma", "figure", "warnings"]
+        names += ["fit", "confusion_efficiency_sigma", "figure", "read_as", "warnings"]
         document = {name: getattr(self, name) for name in names} | {
             "descending": self.rule.ladder.step < 0,
             "pulses": int(tally.assigned.sum()),
@@ -138,6 +140,8 @@ class Classes(Result):
                 f"{verdict} (deviance {test.deviance:,.0f} on {test.dof:,} degrees of freedom)",
             ],
         ]
+        if self.read_as:
+            rows.insert(0, ["Read as", self.read_as])
         if self.confusion_efficiency_sigma is not None:
             error = f"± {100 * self.confusion_efficiency_sigma:.2g} %, which its error includes"
             rows.append(["Overlaps, in the efficiency", error])

@@ -7,7 +7,7 @@ import numpy as np
 from labctl.analysis.classes.cuts import Cuts, place_cuts
 from labctl.analysis.classes.histograms import Histograms
 from labctl.analysis.classes.ladder import Ladder, fit_ladder
-from labctl.analysis.classes.numbering import is_descending, number_peaks
+from labctl.analysis.classes.numbering import is_descending, number_peaks, uneven_spacing
 from labctl.analysis.classes.result import Classes
 from labctl.analysis.classes.search import Seen, in_step, visible_peaks
 from labctl.analysis.classes.tally import Tally, tally
@@ -40,7 +40,8 @@ def find_classes(
             f"{histograms.counts.sum():,.0f} pulses, so there is nowhere to cut. Take more pulses, "
             "light of one to three photons a pulse, or another --value."
         )
-    seen = in_step(seen[:: -1 if is_descending(histograms, seen, descending) else 1])[:MOST_PEAKS]
+    every = seen[:: -1 if is_descending(histograms, seen, descending) else 1]
+    seen = in_step(every)[:MOST_PEAKS]
     ladder, counted = _fitted(histograms, seen)
     if counted.goodness.rejected and len(seen) == 2:
         # With one gap there is no other to show that it is a double one.
@@ -58,6 +59,9 @@ def find_classes(
         zero_is_dark=zero_is_dark,
     )
     cuts = Cuts(ladder, counted.cuts, numbering.levels(len(counted.centres)))
+    # A first gap that is far too small ends the run of peaks at once.
+    centres = counted.centres if len(seen) > 2 else np.array([peak.centre for peak in every[:3]])
+    notices += uneven_spacing(centres, cuts.levels[0])
     advice = "Look at the residuals: the peaks may drift, or have another shape."
     return Classes(cuts, counted, histograms.mu, (*notices, *_warnings(counted, cuts, advice)))
 

@@ -49,7 +49,7 @@ def learn_filters(chunks: Iterable[Chunk], count: int, samples: int) -> Filters:
     if count < _FEWEST_TRACES:
         raise InputError(
             f"{count} traces are too few to show peaks. Give hundreds or more, or sort them by "
-            "saved cuts with --cuts."
+            "saved cuts with --cuts. If each number is a pulse of its own, give --holds values."
         )
     stride, seen = count // max(_SAMPLE_NUMBERS // samples, 200) + 1, 0
     parts, extremes = [], []
@@ -57,6 +57,8 @@ def learn_filters(chunks: Iterable[Chunk], count: int, samples: int) -> Filters:
         parts.append(chunk[-seen % stride :: stride].astype(float))
         extremes.append([_pile(chunk, chunk.min(), -1), _pile(chunk, chunk.max(), 1)])
         seen += len(chunk)
+    if not parts:
+        raise InputError("All traces are out of range or exactly 0. Check the digitiser's range.")
     traces = np.concatenate(parts)
     mean = traces.mean(axis=0)
     pulse = mean - np.median(mean[: samples // 20 + 1])

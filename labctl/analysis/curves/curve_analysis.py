@@ -21,6 +21,8 @@ class CurveAnalysis(Result):
     table_warnings: tuple[Notice, ...] = ()
     figure: Path | None = None
     by_column: bool = True
+    read_as: str = ""
+    """What the file was taken to hold."""
 
     @property
     def main_column(self) -> str:
@@ -41,17 +43,23 @@ class CurveAnalysis(Result):
 
     def to_json(self) -> dict[str, Any]:
         document = self.main.to_json() | {"figure": self.figure, "warnings": self.warnings}
+        if self.read_as:
+            document["read_as"] = self.read_as
         if self.by_column:
             each = [{"column": name} | curve.to_json() for name, curve in self.columns.items()]
             document |= {"column": self.main_column, "columns": each}
         return dict(plain(document))
 
     def tables(self) -> list[Table]:
-        return [
+        tables = [
             replace(table, title=self._named(name, table.title))
             for name, curve in self.columns.items()
             for table in curve.tables()
         ]
+        if self.read_as:
+            note = f"{tables[-1].note} Read as {self.read_as}."
+            tables[-1] = replace(tables[-1], note=note.strip())
+        return tables
 
     def _named(self, column: str, text: str) -> str:
         return f"{column}: {text}" if len(self.columns) > 1 else text

@@ -3,11 +3,8 @@
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 
-import numpy as np
-
 from labctl.analysis.classes.traces import Chunk
 from labctl.detector import Array
-from labctl.errors import InputError
 from labctl.files.tables.table_options import TableOptions
 
 HOLDS = ("values", "histogram", "histogram2d", "traces")
@@ -21,6 +18,25 @@ class Choice:
     mu_column: str | None
     holds: str | None
     table: TableOptions
+    unit: str = ""
+    """That of saved cuts, to which the files are converted."""
+    samples: int | None = None
+    """In each trace, if saved cuts are for traces."""
+
+
+@dataclass(frozen=True, eq=False)
+class Series:
+    """One row of numbers that may be values, a histogram's counts or a trace."""
+
+    name: str
+    numbers: Array
+    unit: str = ""
+    axis: Array | None = None
+    """The even times, bins or row numbers beside them."""
+    axis_name: str = ""
+    axis_unit: str = ""
+    suggests: str | None = None
+    """The one of `HOLDS` that its headings and its axis speak for."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,6 +46,7 @@ class Values:
     """[pulse, 1 or 2]"""
     mu: Array | None
     """Of each pulse."""
+    unit: str = ""
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,6 +59,8 @@ class Binned:
     centres: Array
     counts: Array
     mu: float | None
+    unit: str = ""
+    """Of the centres."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,29 +78,14 @@ class Traces:
     """Of each trace."""
     from_scope: bool = False
     """Whether the file is one of an oscilloscope's many, and not a light of its own."""
+    unit: str = ""
+    layout: str = ""
+    """Where the traces were found, if the file could have had them elsewhere."""
 
 
 Content = Values | Binned | Plane | Traces
 
 
-def in_memory(traces: Chunk, *, from_scope: bool) -> Traces:
-    return Traces(len(traces), traces.shape[1], lambda: iter([traces]), None, from_scope)
-
-
-def is_counts(numbers: Chunk) -> bool:
-    return bool(np.all((numbers >= 0) & (numbers <= 2**53) & (numbers == np.rint(numbers))))
-
-
-def is_plane(start: Chunk, holds: str | None, name: str) -> bool:
-    """Whether a block of numbers is a histogram in two dimensions, and not traces."""
-    if holds is not None:
-        if holds not in ("histogram2d", "traces"):
-            raise InputError(f"{name} is a block of numbers. Choose columns of it with --value.")
-        return holds == "histogram2d"
-    empty = np.mean(start == 0) if is_counts(start) else 0
-    if 0.02 < empty < 0.3:
-        raise InputError(
-            f"{name} could hold a trace in each row, or a histogram in two dimensions. Give "
-            "--holds traces or --holds histogram2d."
-        )
-    return bool(empty >= 0.3)
+def in_memory(traces: Chunk, *, from_scope: bool, unit: str = "", layout: str = "") -> Traces:
+    count, samples = traces.shape
+    return Traces(count, samples, lambda: iter([traces]), None, from_scope, unit, layout)

@@ -33,6 +33,8 @@ class SavedCuts:
     """The columns or arrays that were chosen, if any."""
     line: Array | None
     filters: Filters | None
+    unit: str = ""
+    """Of the files that the cuts were found in, if those gave one."""
 
 
 class _Strict(BaseModel):
@@ -64,12 +66,14 @@ class _Document(_Strict):
     line: tuple[float, float] | None
     filters: _Filters | None
     peaks: _Ladder
+    unit: str = ""
 
 
 def write_cuts(path: Path, saved: SavedCuts) -> None:
     entries = {"format": FORMAT, "format_version": VERSION, "labctl_version": __version__} | {
         "value": saved.value,
         "names": saved.names,
+        "unit": saved.unit,
         "levels": saved.cuts.levels,
         "cuts": saved.cuts.values,
         "line": saved.line,
@@ -125,4 +129,5 @@ def _saved(stored: _Document) -> SavedCuts:
         stored.names,
         None if stored.line is None else np.array(stored.line),
         Filters(np.array(filters.weights), filters.negative, filters.rail) if filters else None,
+        stored.unit,
     )

@@ -8,15 +8,14 @@ import numpy as np
 
 from labctl.analysis.classes.histograms import Histograms, between_edges, of_values
 from labctl.analysis.classes.projection import best_line, plane_pairs, projected
-from labctl.analysis.classes.sorting import check_lights
-from labctl.analysis.classes.traces import Filters, learn_filters
+from labctl.analysis.classes.sorting import MOST_LIGHTS, check_lights
+from labctl.analysis.classes.traces import Chunk, Filters, learn_filters
 from labctl.detector import Array
 from labctl.errors import InputError
-from labctl.files.pulses.arrays import not_finite
 from labctl.files.pulses.contents import Binned, Choice, Content, Plane, Traces, Values
 from labctl.files.pulses.reading import read_pulses
+from labctl.files.screen import TraceScreen, refuse_change_of_unit, refuse_mixed_units
 from labctl.limits import check_limit
-from labctl.results import Notice
 
 KINDS = {Values: "values", Binned: "histogram", Plane: "histogram2d", Traces: "traces"}
 
@@ -33,9 +32,9 @@ class Lights:
     """A file is a light, or one for each μ or column of counts. An oscilloscope's files join."""
 
     def __init__(self, paths: Sequence[Path], choice: Choice, mu: Sequence[float] | None) -> None:
-        read = [(path.name, *read_pulses(path, choice)) for path in paths]
-        contents = [(name, content) for name, found, _ in read for content in found]
-        self.warnings: list[Notice] = [warning for *_, found in read for warning in found]
+        contents, self.warnings = read_pulses(paths, choice)
+        self.unit = next(filter(None, (getattr(c, "unit", "") for _, c in contents)), "")
+        self._files = len(paths)
         if mu is not None and len(mu) not in (1, len(contents)):
             raise InputError(
                 f"--mu has {len(mu)} values for {len(contents)} files or columns of counts. Give "
@@ -58,9 +57,18 @@ class Lights:
                     self.labels.append(f"{name}, {detail}" if detail else name)
                     known += [] if level is None else [level]
                 self.parts[-1].lights[level] = numbers[key]
-        check_lights(len(numbers))
         self.mu = known or None
         self.kind, self.width = _form(self.parts[0].content)
+        if self.kind != "traces" and len(paths) > MOST_LIGHTS and choice.holds is None:
+            raise InputError(
+                f"{len(paths):,} files are past the limit of {MOST_LIGHTS} lights. If each is one "
+                "trace, give --holds traces. Otherwise join those of one μ, or take fewer."
+            )
+        check_lights(len(numbers))
+        if self.mu is None:
+            values = {name: c.values[:1000] for name, c in contents if isinstance(c, Values)}
+            sizes = {name: np.quantile(np.abs(start), 0.9) for name, start in values.items()}
+            refuse_mixed_units(sizes)
         for part in self.parts:
             if _form(part.content) != (self.kind, self.width):
                 raise InputError(
@@ -76,15 +84,40 @@ class Lights:
             return list(content.names) if isinstance(content, Values) else [content.name]
         return ["column", "row"]
 
+    def text(self) -> str:
+        """How the files were read: `300 traces of 40 samples, in mV`."""
+        contents = [part.content for part in self.parts]
+        first, details = contents[0], list[str]()
+        if isinstance(first, Traces):
+            count = sum(content.count for content in contents if isinstance(content, Traces))
+            details += [
+                f"{count:,} {'trace' if count == 1 else 'traces'} of {self.width:,} samples",
+                first.layout,
+            ]
+        elif isinstance(first, Values):
+            count = sum(len(content.values) for content in contents if isinstance(content, Values))
+            details.append(
+                f"{count:,} pulses with {'two values' if self.width == 2 else 'a value'} each"
+            )
+        else:
+            number = "a histogram" if len(contents) == 1 else f"{len(contents)} histograms"
+            details.append(f"{number} of {' by '.join(f'{n:,}' for n in first.counts.shape)} bins")
+        if self.unit:
+            details.append(f"in {self.unit}")
+        if self._files > 1:
+            details.append(f"from {self._files:,} files")
+        return ", ".join(filter(None, details))
+
     def filters(self) -> Filters:
         traces = [(p.name, p.content) for p in self.parts if isinstance(p.content, Traces)]
+        screen = TraceScreen(remembers=True)
 
-        def chunks() -> Iterator[Array]:
+        def chunks() -> Iterator[Chunk]:
             for name, content in traces:
                 for chunk in content.chunks():
-                    if not np.isfinite(chunk).all():
-                        raise not_finite(name)
-                    yield chunk
+                    kept, overloaded = screen.sift(chunk, name)
+                    if (usable := kept & ~overloaded).any():
+                        yield chunk[usable]
 
         return learn_filters(chunks(), sum(content.count for _, content in traces), self.width)
 
@@ -106,41 +139,47 @@ class Lights:
             return [replace(_on_one_axis(binned, self.labels), mu=self.mu)], []
         clipped, kept = [0] * size, [list[Array]() for _ in range(size)]
         counts = np.zeros((size, 0 if edges is None else len(edges) + 1))
-        for light, values, set_aside in self._values(line, filters):
+        screen = TraceScreen(remembers=edges is None)
+        for light, values, set_aside in self._values(line, filters, screen):
             clipped[light] += set_aside
             if edges is None:
                 kept[light].append(values)
             else:
                 counts[light] += between_edges(edges, values[:, 0])
+        self.warnings += screen.notices()
         clipped = clipped if filters else []
         if edges is not None:
             return [Histograms(edges, counts[:, 1:-1], self.mu, counts[:, [0, -1]])], clipped
         lights = [np.concatenate(pieces) if pieces[1:] else pieces[0] for pieces in kept]
+        for light_values, label in zip(lights, self.labels, strict=True) if filters else ():
+            refuse_change_of_unit(light_values[:, 0], label)
         columns = range(lights[0].shape[1])
         return [of_values([light[:, i] for light in lights], self.mu) for i in columns], clipped
 
     def _values(
-        self, line: Array | None, filters: Filters | None
+        self, line: Array | None, filters: Filters | None, screen: TraceScreen
     ) -> Iterator[tuple[int, Array, int]]:
-        """Pieces of [pulse, value], each with its light and the traces that were set aside."""
+        """Pieces of [pulse, value], each with its light and the traces that were clipped."""
         for part in self.parts:
             content, start = part.content, 0
-            assert isinstance(content, Values | Traces)
-            if isinstance(content, Traces):
-                assert filters
-                pieces = map(filters.values, content.chunks())
-            else:
+            if isinstance(content, Values):
                 values = content.values if line is None else content.values @ line[:, None]
-                pieces = iter([(values, np.zeros(len(values), bool))])  # type: ignore[assignment]
-            for values, clipped in pieces:
-                if filters and not np.isfinite(values).all():
-                    raise not_finite(part.name)
-                mu = None if content.mu is None else content.mu[start : start + len(values)]
-                start += len(values)
                 for level, light in part.lights.items():
-                    own = slice(None) if mu is None else mu == level
-                    count = int(np.count_nonzero(clipped[own]))
-                    yield light, values[own][~clipped[own]] if count else values[own], count
+                    yield light, values if content.mu is None else values[content.mu == level], 0
+                continue
+            assert isinstance(content, Traces)
+            assert filters
+            for chunk in content.chunks():
+                kept, overloaded = screen.sift(chunk, part.name)
+                with np.errstate(over="ignore", invalid="ignore"):  # overloads are set aside
+                    values, clipped = filters.values(chunk)
+                clipped |= overloaded
+                mu = None if content.mu is None else content.mu[start : start + len(chunk)]
+                start += len(chunk)
+                for level, light in part.lights.items():
+                    own = kept if mu is None else kept & (mu == level)
+                    usable = values.compress(own & ~clipped, axis=0)
+                    yield light, usable, int(np.count_nonzero(own & clipped))
 
 
 def describe(kind: str, width: int) -> str:

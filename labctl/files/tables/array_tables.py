@@ -1,4 +1,4 @@
-"""Tables that a script saved as arrays: MATLAB's .mat, and NumPy's .npz and .npy.
+"""Tables that a script saved as arrays: MATLAB's .mat, NumPy's .npz and .npy, and HDF5.
 
 Nothing is unpickled.
 """
@@ -30,7 +30,7 @@ def holds_arrays(data: bytes, name: str) -> bool:
         return first.endswith(b".npy")
     # MATLAB's oldest format has no mark.
     old = name.lower().endswith(".mat") and b"\0\0" in data[:4]
-    return old or data.startswith(b"\x93NUMPY") or bool(re.match(rb"MATLAB \d\.\d MAT-file", data))
+    return old or bool(re.match(rb"\x93NUMPY|\x89HDF|MATLAB \d\.\d MAT-file", data))
 
 
 def array_lines(data: bytes, name: str, sheet: str | None) -> list[Line]:
@@ -44,7 +44,8 @@ def array_lines(data: bytes, name: str, sheet: str | None) -> list[Line]:
             raise InputError(f"--sheet: {name} has no array {sheet!r}, only {', '.join(tables)}.")
         tables = {sheet: tables[sheet]}
     if not tables:
-        raise InputError(f"{name} has no vector or matrix of numbers. Check what was saved.")
+        lacks = "is not a run, and has no" if data.startswith(b"\x89HDF") else "has no"
+        raise InputError(f"{name} {lacks} vector or matrix of numbers. Check what was saved.")
     columns = _columns(tables, name)
     length = max(map(len, columns.values()))
     check_limit("rows", length)
@@ -105,8 +106,10 @@ def _load(data: bytes, name: str) -> Arrays:
         with warnings.catch_warnings(action="ignore"):
             if data.startswith((b"PK", b"\x93NUMPY")):
                 found = _numpy(data, name)
+            elif data.startswith((b"MATLAB 7.3", b"\x89HDF")):
+                found = _hdf5(data)
             else:
-                found = _hdf5(data) if data.startswith(b"MATLAB 7.3") else _matlab(data)
+                found = _matlab(data)
             return dict(_flat(found))
     except InputError:
         raise
@@ -149,18 +152,28 @@ def _hdf5(data: bytes) -> Mapping[str, Any]:
     import h5py
 
     with h5py.File(io.BytesIO(data)) as file:
-        sets: dict[str, Any] = {}
-        file.visititems(lambda key, item: sets.update({key: item}))
-        sets = {
-            key: item
-            for key, item in sets.items()
-            if isinstance(item, h5py.Dataset)
-            and not (key.startswith("#") or item.external or item.is_virtual)
-            and item.attrs.get("MATLAB_class") != b"char"
-            and not item.attrs.get("MATLAB_empty")
-        }
+        sets = hdf5_datasets(file)
         check_limit("bytes in a table", sum(item.nbytes for item in sets.values()))
-        return {key.replace("/", "."): item[()].T for key, item in sets.items()}
+        arrays = {key.replace("/", "."): np.asarray(item[()]) for key, item in sets.items()}
+    if data.startswith(b"MATLAB"):  # which stores every array transposed
+        return {key: array.T for key, array in arrays.items()}
+    return arrays
+
+
+def hdf5_datasets(file: Any) -> dict[str, Any]:
+    """Those that are stored in the file itself, without MATLAB's texts and bookkeeping."""
+    import h5py
+
+    items: dict[str, Any] = {}
+    file.visititems(lambda key, item: items.update({key: item}))
+    return {
+        key: item
+        for key, item in items.items()
+        if isinstance(item, h5py.Dataset)
+        and not (key.startswith("#") or item.external or item.is_virtual)
+        and item.attrs.get("MATLAB_class") != b"char"
+        and not item.attrs.get("MATLAB_empty")
+    }
 
 
 def _flat(found: Mapping[str, Any]) -> Iterator[tuple[str, NDArray[Any]]]:

@@ -61,6 +61,7 @@ def _counts(grid: Grid, options: TableOptions, need_mu: bool) -> Counts:
         grid, warnings = add_headings(grid, options, need_mu)
     else:
         grid = without_totals(grid)
+    grid.require_one_channel()
     roles = _roles(grid)
     levels = {c: level for c in grid.columns if (level := headings.level(c.heading))}
     if not levels:
@@ -151,7 +152,13 @@ def _states_in_rows(grid: Grid, options: TableOptions) -> Grid:
     if any(is_number(c.heading) and not c.heading.isdigit() for c in states):
         across = []  # the 2 of `mu,0.5,2` is no number of clicks
     numbered = headings.role(first.heading) == "click_number"
-    if options.states_in == "rows" or (across and not options.states_in and not _names_rows(first)):
+    # Rows named p0, p1... are states if the headings are those of a whole counts table.
+    headed = len(across) > 1 and (
+        any(headings.role(column.heading) in ("mu", "pulses") for column in states)
+        or (headings.role(first.heading) == "label" and 0 in across)
+    )
+    by_headings = bool(across) and (headed or not _names_rows(first))
+    if options.states_in == "rows" or (by_headings and not options.states_in):
         return grid
     if not (states and (_names_rows(first) or (grid.has_header and is_index(first.cells)))):
         # Headings such as `vacuum, thermal` name states, and say nothing about the rows.

@@ -96,7 +96,8 @@ def time_ps(
     return values, _assumed(where, "ps")
 
 
-def rate_cps(grid: Grid, column: Column) -> Floats:
+def rate_cps(grid: Grid, column: Column, *, may_be_net: bool = False) -> Floats:
+    """A rate from which dark counts were subtracted scatters about 0 where there is no signal."""
     unit = unit_of(column, "rate")
     if per_second := _PER_SECOND.fullmatch(unit):
         unit = f"{per_second[1]}cps"
@@ -109,7 +110,13 @@ def rate_cps(grid: Grid, column: Column) -> Floats:
             "one, as in (cps)."
         )
     values = grid.numbers(column)
-    grid.require(column, values >= 0, ", but a count rate is not negative. Give raw rates.")
+    good = values >= 0
+    if may_be_net and not good.all():
+        # Amid high rates, a negative one is a script's mark for a failed reading.
+        around = np.pad(values, 1, constant_values=np.inf)
+        low = np.minimum(around[:-2], around[2:]) < 0.5 * values.max()
+        good |= low & (values > -values.max())
+    grid.require(column, good, ", but a count rate is not negative. Give raw rates.")
     return values * headings.SCALES["rate"].get(unit, 1.0)
 
 
@@ -129,9 +136,7 @@ def _unit_and_values(
         raise InputError(
             f"{where} is in {unit!r}. Convert it to {_CHOICES[quantity]}, and head it so."
         )
-    values = grid.numbers(column)
-    grid.require(column, np.abs(values) < 1e30, f", which is no {quantity}. Correct it.")
-    return unit, values
+    return unit, grid.numbers(column)
 
 
 def _assumed(where: str, unit: str) -> tuple[Notice]:

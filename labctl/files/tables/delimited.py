@@ -7,6 +7,7 @@ from collections.abc import Iterator, Sequence
 from labctl.errors import InputError
 from labctl.files.tables.cells import Line, packed
 from labctl.files.tables.numbers import Cell, is_missing, is_number
+from labctl.files.tables.settings_lines import SETTING, is_one_column
 from labctl.limits import LIMITS, check_limit
 
 # The first wins a tie: `0,5 123 456` is three numbers, not two.
@@ -25,6 +26,8 @@ def split_text(text: str, name: str) -> tuple[list[Line], str]:
         delimiter, text = declared[1], text[declared.end() :]
     else:
         sample = _sample(text)
+        if is_one_column(sample):
+            return packed(_single_cells(_texts(text))), "\t"
         candidates = [mark for mark in DELIMITERS if mark != " " or not _is_tabbed(sample)]
         delimiter = max(candidates, key=lambda candidate: _score(sample, candidate))
     if len(text) > 2 * LIMITS["cells in a table"]:  # too many are refused before the slow work
@@ -127,6 +130,14 @@ def _lines(texts: Iterator[str], delimiter: str, name: str) -> Iterator[Line]:
             yield Line(number, cells)
         elif any(cells):
             yield comment_line(number, cells)
+
+
+def _single_cells(texts: Iterator[str]) -> Iterator[Line]:
+    for number, text in enumerate(map(str.strip, texts), 1):
+        if SETTING.fullmatch(text):
+            yield Line(number, [text], text)
+        elif text:
+            yield comment_line(number, [text])
 
 
 def _quoted(text: str, rest: Iterator[tuple[int, str]], delimiter: str, where: str) -> list[str]:

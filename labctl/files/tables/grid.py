@@ -13,14 +13,24 @@ from numpy.typing import NDArray
 from labctl.disk import StrPath
 from labctl.errors import InputError
 from labctl.files.formats import refuse_known
+from labctl.files.screen import OVERLOAD, refuse_channels
 from labctl.files.tables import headings
 from labctl.files.tables.array_tables import array_lines, holds_arrays
-from labctl.files.tables.cells import Cells, Line, Piece, column_of, line_numbers, unpacked
+from labctl.files.tables.cells import (
+    MOST_TITLE,
+    Cells,
+    Line,
+    Piece,
+    column_of,
+    line_numbers,
+    unpacked,
+)
 from labctl.files.tables.delimited import split_text
 from labctl.files.tables.layout import Layout, as_text, lay_out
 from labctl.files.tables.numbers import (
     Cell,
     decimal_mark,
+    infinity,
     is_missing,
     is_number,
     parse,
@@ -35,6 +45,7 @@ from labctl.results import Notice
 
 Floats = NDArray[np.float64]
 _JSON = re.compile(r'\s*(\{\s*["}]|\[\s*[\[{])')
+_UNIT = re.compile(r"[pnuµμmkM]?(V|A|s|W|Hz|cps)")
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,6 +94,14 @@ class Grid:
 
     def numbers(self, column: Column, *, blanks: Sequence[str] = ()) -> Floats:
         """The column's values, with NaN for the cells in `blanks`."""
+        values = self.readings(column, blanks=blanks)
+        overloaded = (values >= OVERLOAD) | (values <= -OVERLOAD)
+        if overloaded.any():
+            raise self._overload(column, overloaded)
+        return values
+
+    def readings(self, column: Column, *, blanks: Sequence[str] = ()) -> Floats:
+        """As `numbers`, but an instrument's overloads are left in, for a caller that sifts them."""
         cells, values, start = column.cells, np.empty(len(column.cells)), 0
         for piece in cells.pieces if isinstance(cells, Cells) else [cells]:
             found = self._plain(piece)
@@ -177,12 +196,44 @@ class Grid:
             found.append(replace(self, columns=filled, row_place=place, breaks=(), kept=None))
         return found
 
+    def where(self, name: str, value: str) -> "Grid":
+        """The rows that have this value in that column, without the column."""
+        column, *others = self.find(name, "--where")
+        if others:
+            raise InputError(f"--where: {name} fits several columns. Give a whole heading.")
+        number = parse(value, "point")
+        texts = dict.fromkeys(column.cells)
+        same = {c for c in texts if c == value or number == parse(c, self.decimal) is not None}
+        if not same:
+            found = ", ".join(map(as_text, islice(texts, 8)))
+            raise InputError(f"--where: {column.place} is never {value}. It holds {found}.")
+        rows = [row for row, cell in enumerate(column.cells) if cell in same]
+        others = [other for other in self.columns if other is not column] or [column]
+        return replace(replace(self, columns=others).only_rows(rows), breaks=(), kept=None)
+
+    def require_one_channel(self, used: Sequence[Column] = ()) -> None:
+        """`used` are columns that hold data, whatever their headings."""
+        for column in self.columns:
+            if column not in used and headings.names_channels(column.heading):
+                channels = [as_text(cell) for cell in dict.fromkeys(column.cells) if cell != ""]
+                refuse_channels(channels, column.heading, self.name, self.length)
+
     def noting(self, code: str, message: str) -> "Grid":
         return replace(self, warnings=(*self.warnings, Notice(code, message)))
 
     def listing(self) -> str:
         names = [column.heading[:40] or str(column.number) for column in self.columns[:30]]
         return ", ".join(names) + (", ..." if len(self.columns) > 30 else "")
+
+    def _overload(self, column: Column, overloaded: NDArray[np.bool_]) -> InputError:
+        advice = "Take such rows out"
+        if self.kept is not None and (good := self.kept[~overloaded] + 1).size:
+            runs = np.split(good, np.flatnonzero(np.diff(good) > 1) + 1)
+            if len(runs) <= 20:
+                spans = ",".join(f"{run[0]}-{run[-1]}" for run in runs)
+                advice = f"Leave such rows out with --rows {spans}"
+        problem = f", an instrument's mark for an overload or a failed reading. {advice}."
+        return self.bad_cell(column, int(overloaded.argmax()), problem)
 
     def _named(self, name: str) -> list[Column]:
         if name.isdigit():
@@ -234,7 +285,7 @@ class Grid:
             )
             raise self.bad_cell(column, row, ways if helps else mixed)
         value = np.nan if cell in blanks else parse(cell, self.decimal)
-        if value is None:
+        if value is None and (value := infinity(cell)) is None:
             raise self.bad_cell(column, row, self._not_a_number(cell, row))
         return value
 
@@ -256,7 +307,7 @@ def is_whole(values: Floats) -> NDArray[np.bool_]:
 
 
 def read_grid(path: StrPath, options: TableOptions, row_limit: str) -> Grid:
-    """The table in a text, JSON, .xlsx, .mat or .npz file, cut to `options.rows`."""
+    """The table in a text, JSON, .xlsx, .mat, .npz or HDF5 file, cut to `options.rows`."""
     name = Path(path).name
     refuse_known(path)
     data = read_bytes(path)
@@ -284,6 +335,9 @@ def read_grid(path: StrPath, options: TableOptions, row_limit: str) -> Grid:
     check_limit(row_limit, len(kept))
     header = _header_of(layout, numbers, kept, name)
     columns = _columns(header, layout.rows, wanted)
+    beside: list[str] = []
+    if header is None:
+        columns, beside = _without_settings(columns)
 
     def row_place(i: int) -> str:
         row, line = kept[i] + 1, numbers[kept[i]]
@@ -295,7 +349,8 @@ def read_grid(path: StrPath, options: TableOptions, row_limit: str) -> Grid:
         else decimal_mark([column.cells for column in columns if column.is_numeric], delimiter)
     )
     grid = Grid(name, columns, header is not None, row_place, decimal, sure, ends_mid_line)
-    grid = replace(grid, preamble=layout.preamble, breaks=_breaks(numbers, kept), kept=kept)
+    preamble = layout.preamble + beside
+    grid = replace(grid, preamble=preamble, breaks=_breaks(numbers, kept), kept=kept)
     if foreign:
         message = (
             f"{name} was read as Windows-1252, but seems to be in another code page. Its numbers "
@@ -306,7 +361,33 @@ def read_grid(path: StrPath, options: TableOptions, row_limit: str) -> Grid:
         _refuse_overflow(grid)
     if header is None and delimiter in (",", " "):
         _refuse_split_thousands(grid)
+    if options.where is not None:
+        grid = grid.where(*options.condition())
+    _refuse_mixed_units(grid)
     return grid
+
+
+def _refuse_mixed_units(grid: Grid) -> None:
+    """As where each number has its unit behind it: `950 mV`, `1.02 V`."""
+    for column in grid.columns:
+        if not (first := _UNIT.fullmatch(str(column.cells[0]))):
+            continue
+        for row, cell in enumerate(column.cells):
+            other = cell != first[0] and _UNIT.fullmatch(str(cell))
+            if other and other[1] == first[1]:
+                problem = f", and the first row {first[0]!r}. Convert the numbers to one unit."
+                raise grid.bad_cell(column, row, problem)
+
+
+def _without_settings(columns: list[Column]) -> tuple[list[Column], list[str]]:
+    """Tektronix's oscilloscopes list their settings to the left of the first rows."""
+    if len(columns) < 4 or columns[0].is_numeric or columns[-2].number != 4:
+        return columns, []
+    *left, times, _ = columns
+    if times.cells[-1] == "" or any(column.cells[-1] != "" for column in left):
+        return columns, []
+    rows = islice(zip(*(column.cells for column in left), strict=True), MOST_TITLE)
+    return columns[-2:], [" ".join(map(as_text, row)) for row in rows if row[0] != ""]
 
 
 def _breaks(numbers: NDArray[np.int32], kept: NDArray[np.int32]) -> list[int]:

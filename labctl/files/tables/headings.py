@@ -23,7 +23,7 @@ _ROLES = {
     "pixels": "n?pixels",
     "simulated": "simulated",
     "detector": "detector",
-    "label": "label|state",
+    "label": "label|state|name",
     "click_number": "n|k|(n|numberof)?clicks?(number)?",
     "index": r"|index|idx|i|id|no|nr|row|point|unnamed\d+",
 }
@@ -44,6 +44,15 @@ _LABEL = re.compile(
     r"|(ch(an(nel)?)?|in(put)?|det(ector)?|pixel|px|wire)[ _.#]*(\d+|[a-d])([-, ]+(ch ?)?\d+)?"
     r"|(th(r(esh(old)?)?)?|trig(ger)?|level)(?![a-z]).*\d.*|(?![nk] ?=)[a-z_ ]+[=:] ?[-+−]?\d[^s]*"
 )
+# Words that say what the numbers are. Brackets without any of them only tell curves apart.
+_UNIT_WORD = re.compile(
+    r"[fpnuμmkgtc]?(s|sec|a|v|w|hz|cps|cpm|c|cts|counts?|ohms?|ω|j|m|k|ev|vs|wb|db[mv]?|ph|h)"
+    r"|(femto|pico|nano|micro|milli|kilo|mega|giga)\w*|(sec(ond)?|min(ute)?|h(ou)?r|day|volt|watt"
+    r"|amp(ere)?|hertz|kelvin|deg(ree)?|rad|bin|channel|sample|tick|step|cycle|lsb|ad[cu]|dac|unit"
+    r"|photon|pulse|click|event|gate|shot|hundred|thousand|million|fraction|ratio|rate|sigma)s?"
+    r"|(arb|norm|rel|log|cumul|prob|percent|scale|err|uncert)\w*|au|ppm|per|least|std|sd|ln"
+)
+_CHANNEL_COLUMN = re.compile(r"(ch|chn|chan|channel|board|det|detector)(no|nr|number|id)?")
 
 SCALES = {
     "bias": {"a": 1e6, "ma": 1e3, "ua": 1.0, "na": 1e-3},
@@ -61,7 +70,7 @@ _SYMBOLS = {
 _QUANTITIES = {
     "dark": r"dark|\bdcr\b|background",
     "bias": r"bias|\bcur(r|rent)?\b|^i ?b?( [mun]?a)?$",
-    "time": r"time(?! ?stamp)|delay|interval|\bbins?\b|^(d?t|tau|τ)( [munpf]?s)?$",
+    "time": r"time(?! ?stamp)|delay|interval|\bbins?\b|^x axis|^(d?t|tau|τ)( [munpf]?s)?$",
     "rate": r"count|rate|no of photons|\b[km]?(cps|hz)\b|\bpcr\b|\bcts\b",
 }
 
@@ -86,12 +95,27 @@ def unlabelled(heading: str) -> str:
 def bracketed(heading: str) -> str:
     """The unit of `time [ns]`, if there is one. The number of `P(2)` is none."""
     found = [str(text).strip() for text in _BRACKETED.findall(_fold(unlabelled(heading)))]
+    found = [text for text in found if not _is_only_words(text)]
     return found[-1] if found and not re.fullmatch(r"[nk ≥>=]*\d+\+?", found[-1]) else ""
+
+
+def _is_only_words(text: str) -> bool:
+    """Whether it is no unit of any kind: `laser on`, `run 2`, `wire A`."""
+    found = re.findall(r"[^\W\d_]+", text)
+    long_words = [word for word in found if len(word) > 1]
+    if not long_words or re.search(r"[%°^?\ufffd]|\d ?[sh]\b|/ ?s\b|\d ?e[-+]?\d", text):
+        return False
+    return not any(map(_UNIT_WORD.fullmatch, long_words))
+
+
+def names_channels(heading: str) -> bool:
+    """Whether the column would say which detector each row is from."""
+    return bool(_CHANNEL_COLUMN.fullmatch(_key(heading)))
 
 
 def _key(heading: str) -> str:
     text = _fold(unlabelled(heading))
-    text = _BRACKETED.sub(lambda found: "" if bracketed(found[0]) else found[0], text)
+    text = _BRACKETED.sub(lambda m: "" if bracketed(m[0]) or _is_only_words(m[1]) else m[0], text)
     text = re.sub(r"(?<=\d)\+", "ormore", re.sub(r"\([nk] ?(?=[=≥>])", "(", text))
     for sign, word in _SPELT.items():
         text = text.replace(sign, word)

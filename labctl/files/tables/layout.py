@@ -3,6 +3,7 @@
 import re
 from collections import Counter
 from collections.abc import Sequence
+from itertools import takewhile
 from statistics import median_low
 from typing import NamedTuple
 
@@ -10,9 +11,16 @@ from labctl.errors import InputError
 from labctl.files.tables import headings
 from labctl.files.tables.cells import MOST_TITLE, Line
 from labctl.files.tables.delimited import DELIMITERS, split_line
-from labctl.files.tables.numbers import Cell, is_missing, is_number
+from labctl.files.tables.numbers import Cell, is_mangled, is_missing, is_number
+from labctl.files.tables.settings_lines import SETTING, is_named_setting
 
-_UNIT = re.compile(r"[(\[].*[)\]]|[munpfµμk]?(a|s|v|hz|cps)|1/s|counts(/s)?|%|-|", re.IGNORECASE)
+# Rigol's oscilloscopes write `Sequence` where they number the samples.
+_UNIT = re.compile(
+    r"[(\[].*[)\]]|[munpfµμk]?(a|s|v|hz|cps)|(second|volt|ampere)s?|sequence|1/s|counts(/s)?|%|-|",
+    re.IGNORECASE,
+)
+# A last heading that stands for all further cells, as in the lists of CAEN's CoMPASS.
+_SPANNING = re.compile(r"samples|wave(form)?|trace", re.IGNORECASE)
 # The words of one heading, in a header whose only delimiter is the space.
 _PHRASE = re.compile(
     r"(?:(?:mean|average) photon (?:number|no\S*)|number of pulses|bin cent\w+|bias current"
@@ -56,24 +64,34 @@ def lay_out(lines: Sequence[Line], delimiter: str, name: str) -> Layout:
         return line.comment is None and (numbers or line.pack is not None)
 
     def may_be_row(line: Line) -> bool:
-        return line.comment is None and (numbers_in(line) > 0 or any(map(is_missing, line.cells)))
+        damaged = any(is_missing(cell) or is_mangled(cell) for cell in line.cells)
+        return line.comment is None and (numbers_in(line) > 0 or damaged)
 
     start = next((i for i, line in enumerate(lines) if is_row(line)), len(lines))
     header, at, best = None, -1, 0
     title = range(max(start - MOST_TITLE, 0), start)
     for i in title:
-        cells = _as_header(line := lines[i], delimiter, numeric, width, name)
-        if cells is None:
+        try:
+            cells = _as_header(line := lines[i], delimiter, numeric, width, name)
+        except InputError:
+            if not any(_heads_rows(later, width) for later in lines[i + 1 : start][-1:]):
+                raise
             continue
-        if header is not None and i == at + 1 and all(map(_UNIT.fullmatch, cells)):
-            units = [cell.strip("()[]-") for cell in cells] + [""] * len(header)
-            header, at = [f"{h} ({u})" if u else h for h, u in zip(header, units, strict=False)], i
-        elif (score := 2 * sum(map(headings.is_known, cells)) + (line.comment is None)) >= best:
-            header, at, best = cells, i, score
+        if header is not None and i == at + 1 and (units := _units(line, cells)):
+            units += [""] * len(header)
+            named = zip(header, units, strict=False)
+            header, at = [f"{h} ({u})".strip() if u else h for h, u in named], i
+        elif cells is not None:
+            score = 2 * sum(map(headings.is_known, cells)) + (line.comment is None)
+            if score >= best or (i == start - 1 > at + 1 and _heads_rows(line, width)):
+                header, at, best = cells, i, score
 
     if header is None:
         header = _listed_header([lines[i] for i in title], width)
-    early = [line for line in lines[at + 1 : start] if may_be_row(line)]
+    above = lines[at + 1 : start]
+    if sum(map(is_named_setting, above)) > 2:
+        above = [line for line in above if not is_named_setting(line)]
+    early = [line for line in above if may_be_row(line)]
     if header is None:
         early = [line for line in early if _is_damaged_row(line, numbers_in(line), usual, width)]
     rows, headers = early, {0: header}
@@ -91,8 +109,28 @@ def lay_out(lines: Sequence[Line], delimiter: str, name: str) -> Layout:
         raise _no_numbers(name)
     if header is None and len(rows) > 1 and not rows[0].pack and _counts_from_zero(rows[0].cells):
         rows = rows[1:]  # the header that pandas gives to columns without names
-    texts = (lines[i].comment or " ".join(map(as_text, lines[i].cells)) for i in title)
+    # The first lines name the instrument and its settings, however many follow.
+    told = [*range(min(title.start, 20)), *title]
+    texts = (lines[i].comment or " ".join(map(as_text, lines[i].cells)) for i in told)
     return Layout([text[:1000].strip(" \t,;") for text in texts], headers, rows)
+
+
+def _heads_rows(line: Line, width: int) -> bool:
+    """Right above the rows, such a line overrules others: an oscilloscope's table of triggers."""
+    known = any(headings.is_known(as_text(cell)) for cell in line.cells)
+    return known and line.comment is None and len(line.cells) == width
+
+
+def _units(line: Line, as_header: list[str] | None) -> list[str] | None:
+    """The line as a row of units. Numbers after two or more of them are settings."""
+    cells = as_header
+    if cells is None and line.comment is None:
+        cells = [as_text(cell) for cell in takewhile(lambda cell: not is_number(cell), line.cells)]
+        if sum(cell.isalpha() for cell in cells) < 2:
+            return None
+    if cells is None or not all(map(_UNIT.fullmatch, cells)):
+        return None
+    return [cell.strip("()[]-") for cell in cells]
 
 
 def _settings_as_comments(lines: Sequence[Line]) -> Sequence[Line]:
@@ -191,6 +229,10 @@ def _as_header(
         listed = _split_header((labelled[1] or labelled[2]).strip(" \t,;"), width)
         if listed and any(map(headings.is_known, listed)) and not all(map(is_number, listed)):
             return listed
+    if is_named_setting(line) or (width == 1 and line.comment and SETTING.fullmatch(text)):
+        return None
+    if line.comment is None and 1 < len(cells) < width - 1 and _SPANNING.fullmatch(cells[-1]):
+        return [*cells[:-1], *(f"{cells[-1]}_{i}" for i in range(width - len(cells) + 1))]
     if (spaced or line.comment is not None or len(cells) == 1) and len(cells) != width:
         cells = _split_header(text, width) or cells
     known = sum(map(headings.is_known, cells))
@@ -219,7 +261,9 @@ def _as_header(
         words = sum(map(bool, cells)) - len(numbers)
         if not known or (words > known and (spaced or known < 2)):
             return None
-    return None if any(map(is_missing, cells)) else cells
+    has_words = any(sign.isalpha() for sign in text)
+    damaged = any(map(is_missing, cells)) or (not has_words and any(map(is_mangled, cells)))
+    return None if damaged else cells
 
 
 def _split_header(text: str, width: int) -> list[str] | None:
@@ -231,7 +275,7 @@ def _split_header(text: str, width: int) -> list[str] | None:
 
 def _is_damaged_row(line: Line, numbers: int, usual: int, width: int) -> bool:
     filled = [cell for cell in line.cells if cell != ""]
-    if all(is_number(cell) or is_missing(cell) for cell in filled):
+    if all(is_number(cell) or is_missing(cell) or is_mangled(cell) for cell in filled):
         return True
     return len(line.cells) == width and 2 * numbers >= usual
 

@@ -2,6 +2,7 @@
 
 import math
 import re
+import unicodedata
 from collections.abc import Sequence
 
 Cell = str | float
@@ -22,7 +23,10 @@ _READINGS = {
     "comma": (_pattern(",", "."), str.maketrans(_GAPS | {".": None, ",": "."})),
 }
 _TWO_WAYS = re.compile(r"[-+−]?[1-9]\d{0,2}[.,]\d{3}(?: ?%)?", re.ASCII)
-_MISSING = re.compile(r"NA|(?i:nan|n/a|null|none|[-+]?inf|#{3,}|#(n/a|nv|[a-z/0]+[!?]))")
+_MISSING = re.compile(
+    r"NA|(?i:nan|n/a|null|none|[-+]?(inf|infinity|∞)|#{3,}|#(n/a|nv|[a-z/0]+[!?]))"
+)
+_INFINITY = re.compile(r"(?i)([-+]?)(?:inf|infinity|∞)")
 
 
 def parse(cell: Cell, decimal: str) -> float | None:
@@ -45,6 +49,20 @@ def is_number(cell: Cell) -> bool:
 def is_missing(cell: Cell) -> bool:
     """What programs print where a number should be: `NaN`, `#DIV/0!`."""
     return bool(_MISSING.fullmatch(str(cell)))
+
+
+def is_mangled(cell: Cell) -> bool:
+    """A number in a form that labctl does not read, such as `(0.5)` or `0.5-`."""
+    if not isinstance(cell, str) or is_number(cell):
+        return False
+    plain = unicodedata.normalize("NFKC", cell).strip("()-")
+    return is_number(plain) and (not cell.isascii() or not plain.isdigit())
+
+
+def infinity(cell: Cell) -> float | None:
+    """What a PicoScope, among others, writes for a sample beyond its range."""
+    found = _INFINITY.fullmatch(str(cell))
+    return float(f"{found[1]}inf") if found else None
 
 
 def reads_two_ways(cell: Cell) -> bool:

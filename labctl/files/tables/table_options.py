@@ -37,8 +37,17 @@ class TableOptions:
     """Whether each state of a table without headings begins with μ."""
     unit: str | None = None
     """The unit of a curve's bias or time, if its heading gives none: `uA`, `ns`."""
+    where: str | None = None
+    """Keeps the rows that have this value in this column: `CHANNEL=0`."""
+
+    def condition(self) -> tuple[str, str]:
+        """The column and the value of `where`."""
+        column, _, value = (self.where or "").rpartition("=")
+        return column.strip(), value.strip()
 
     def __post_init__(self) -> None:
+        if self.where is not None and not all(self.condition()):
+            raise InputError(f"--where is a column and a value, as CHANNEL=0, not {self.where!r}.")
         for name, choices in _CHOICES.items():
             if (value := getattr(self, name)) not in (None, *choices):
                 flag = name.replace("_", "-")

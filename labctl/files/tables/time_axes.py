@@ -10,6 +10,7 @@ import numpy as np
 
 from labctl.analysis.curves.scatter import dispersion
 from labctl.errors import InputError
+from labctl.files.evidence import is_axis, is_counts
 from labctl.files.tables import curve_units, headings
 from labctl.files.tables.grid import Column, Floats, Grid, is_index
 from labctl.files.tables.stated_bins import stated_bins_ps
@@ -19,6 +20,10 @@ _NUMBERS_BINS = re.compile(
     r"(time |adc |tdc )?(bins?|ch|chan|chn|channels?)( (no|nr|num|number|index))?"
 )
 _BOUNDS = re.compile(r"\b(start|end|stop|left|right|low(er)?|upper|high|from|to)\b")
+
+
+class NoTimesError(InputError):
+    """A table has nothing that gives the times of its bins."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,6 +93,9 @@ def timed_columns(
         if axis is not None:
             _refuse_photons(grid, time_ps, values)
         found.append(Timed(column, values, time_ps, warnings + doubts))
+    varied = [each for each in found if np.ptp(each.values)]
+    if varied and all(_are_readings(each.column, each.values) for each in varied):
+        raise _photon_list(grid, f"the numbers in {varied[0].column.place} follow no curve")
     return found
 
 
@@ -156,6 +164,8 @@ def _runs(grid: Grid, column: Column) -> bool:
     """Whether it goes in even steps, as no counts do."""
     steps = _steps(grid, column)
     steps = steps[~np.isnan(steps)]
+    if _is_rounded(np.append(0, np.cumsum(steps))):
+        return True
     return bool(len(steps) > 1 and steps[0] and np.allclose(steps, steps.mean(), rtol=0.3, atol=0))
 
 
@@ -198,14 +208,45 @@ def _times(
             except InputError:
                 _refuse_photons(grid, values, None)
                 raise
-            return (values[1:] + values[:-1]) / 2 if edges else values, warnings
+            values, rounded = _unrounded(values, grid, axis)
+            return (values[1:] + values[:-1]) / 2 if edges else values, warnings + rounded
         values = values[:length] - (values[0] == 1)
     if not bin_ps:
-        raise InputError(
+        raise NoTimesError(
             f"{grid.name} is not a histogram as it stands: it has no column of times, and does not "
             "state one width for its bins. If its rows are bins, give their width with --bin-ps."
         )
     return (values + 0.5) * bin_ps, ()
+
+
+def _is_rounded(times: Floats) -> bool:
+    """Whether even times were saved with so few digits that neighbours are often the same."""
+    return len(times) > 20 and np.mean(np.diff(times) == 0) > 0.05 and is_axis(times)
+
+
+def _unrounded(time_ps: Floats, grid: Grid, axis: Column) -> tuple[Floats, tuple[Notice, ...]]:
+    if not _is_rounded(time_ps):
+        return time_ps, ()
+    rows = np.arange(len(time_ps))
+    bin_ps, start_ps = np.polyfit(rows, time_ps, 1)
+    message = (
+        f"The times in {grid.name}, {axis.place} have too few digits to tell the bins apart. They "
+        f"were taken to be even, which makes each {bin_ps:.4g} ps wide."
+    )
+    return start_ps + bin_ps * rows, (Notice("rounded_times", message),)
+
+
+def _are_readings(column: Column, values: Floats) -> bool:
+    """Whole numbers with no peak and no slope, which do not scatter as a flat background does."""
+    if len(values) < 50 or not is_counts(values := values[:100_000]):
+        return False
+    middle, spread = np.median(values), np.std(values)
+    unrelated = np.var(np.diff(values)) > 1.4 * spread**2
+    if not unrelated or middle < 5 or values.max() > middle + 5 * spread:
+        return False
+    # A tagger's unequal bins also scatter more than counts, but nothing makes them scatter less.
+    names_other = column.heading and not headings.is_known(column.heading)
+    return bool(spread**2 < 0.5 * middle or (names_other and spread**2 > 20 * middle))
 
 
 def _refuse_photons(grid: Grid, times: Floats, counts: Floats | None) -> None:

@@ -12,7 +12,7 @@ from labctl.analysis.curves.histogram import Measured
 from labctl.disk import StrPath
 from labctl.errors import InputError, MeasurementError
 from labctl.files.formats import is_run
-from labctl.files.tables.curve_table import read_bias
+from labctl.files.tables.bias_table import read_bias
 from labctl.files.tables.table_options import TableOptions
 from labctl.measurements.bias.cross_check import cross_check, uncorrected
 from labctl.measurements.bias.curve import BiasCurve, analyse_bias
@@ -146,7 +146,10 @@ def of_table(
         file, table, bias=bias, counts=counts, dark=dark, resistance_ohm=resistance_ohm
     )
     curve = analyse_bias(read.bias_ua, read.counts_cps, read.dark_cps)
-    return CurveAnalysis({"counts": curve}, read.warnings, by_column=False)
+    if read.is_net:
+        doubts = tuple(notice for notice in curve.warnings if notice.code != "no_dark_counts")
+        curve = replace(curve, warnings=doubts)
+    return CurveAnalysis({"counts": curve}, read.warnings, by_column=False, read_as=read.text())
 
 
 def turned_later(run: Run) -> bool:

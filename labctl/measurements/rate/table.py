@@ -10,7 +10,7 @@ from labctl.disk import StrPath
 from labctl.errors import InputError
 from labctl.files.formats import is_run
 from labctl.files.tables import headings
-from labctl.files.tables.curve_table import _rates
+from labctl.files.tables.curve_units import rate_cps as column_cps
 from labctl.files.tables.grid import Column, Floats, Grid, read_grid
 from labctl.files.tables.table_options import TableOptions
 from labctl.measurements.findings import Findings
@@ -49,6 +49,7 @@ def of_table(
     if tagger_dead_time_ns is not None and not 0 <= tagger_dead_time_ns <= 1e6:
         raise InputError(f"--tagger-dead-time-ns is from 0 to 1e6, not {tagger_dead_time_ns:g}.")
     grid = read_grid(file, table, "points").pick(table.columns, lambda column: False)
+    grid.require_one_channel()
     darks = None if dark is None else grid.find(str(dark), "--dark")
     pairs, notices = _pairs(grid, counts, darks or [])
     if darks and _kind(pairs[0][1]) not in ("light", "loss"):
@@ -112,7 +113,7 @@ def _curve(
         return replace(column, cells=list(column.cells)[:length])
 
     counts, other = cut(counts), cut(other)
-    rate_cps = _rates(grid, [counts])[:, 0]
+    rate_cps = column_cps(grid, counts)
     if given := _kind(other) not in ("light", "loss"):
         efficiency = grid.fractions(other)
         grid.require(other, efficiency >= 0, ", but an efficiency is not negative.")
@@ -123,7 +124,7 @@ def _curve(
         raise InputError(f"{grid.name} has no column of efficiencies. Drop --normalised.")
     else:
         light = _light(grid, other)
-        dark_cps = _rates(grid, [cut(darks[0])])[:, 0] if darks else 0.0
+        dark_cps = column_cps(grid, cut(darks[0])) if darks else 0.0
         efficiency = (rate_cps - dark_cps) / np.where(light > 0, light, np.inf)
 
     order = np.argsort(light, kind="stable")

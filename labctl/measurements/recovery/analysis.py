@@ -6,7 +6,7 @@ hazard's late level and the number of intervals beyond the last bin.
 """
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -285,7 +285,16 @@ def of_table(
         return CurveAnalysis({"counts": of_run(run, Findings(run))}, run.warnings)
 
     def analyse(found: Histogram) -> Recovery:
-        return analyse_recovery(found.time_ps, found.counts)
+        time_ps, counts = found.time_ps, found.counts
+        at_zero = len(counts) > 2 and 0 <= time_ps[0] < time_ps[1] - time_ps[0]
+        if not (at_zero and counts[0] > 10 * (counts[1] + 3)):
+            return analyse_recovery(time_ps, counts)
+        text = (
+            f"The bin at zero, with {counts[0]:,.0f} counts, was left out. In an autocorrelation "
+            "it pairs each click with itself."
+        )
+        rest = analyse_recovery(time_ps[1:], counts[1:])
+        return replace(rest, warnings=(Notice("zero_bin_left_out", text), *rest.warnings))
 
     return each_histogram(
         file, table, counts, analyse, bin_ps=bin_ps, intervals=True, progress=progress

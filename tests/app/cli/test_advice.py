@@ -8,8 +8,9 @@ import pytest
 
 from labctl.errors import InputError
 from labctl.files import tables
+from labctl.files.tables.bias_table import read_bias
 from labctl.files.tables.counts_table import read_counts
-from labctl.files.tables.curve_table import read_bias, read_histograms
+from labctl.files.tables.curve_table import read_histograms
 from labctl.files.tables.table_options import TableOptions
 from tests.app.files.test_counts_table import CLEAN, HEAD, ODDS, ROWS, TAILS
 from tests.app.files.test_histogram_forms import saved
@@ -62,6 +63,11 @@ REFUSALS = [
     (bias, "x,rate\n8,20\n9,40\n", {"bias": "x"}),
     (bias, "bias_uA,y\n8,20\n9,40\n", {"counts": "y"}),
     (bias, "bias_uA,rate (20 mV),rate (35 mV)\n8,20,1\n9,40,2\n", {"counts": "rate (20 mV)"}),
+    (bias, "ch,bias_uA,rate\n1,8,20\n2,8,5\n1,9,40\n2,9,7\n", {"where": "ch=1"}),
+    (bias, "bias_uA,rate\n8,20\n8.5,9.9E+37\n9,40\n", {"rows": "1-1,3-3"}),
+    (bias, "bias_uA,rate\n8,20\n9,40\n10,∞\n", {"rows": "1-2"}),
+    (histogram, "t_ps,det,n\n0,A,5\n0,B,1\n4,A,1234\n4,B,2\n8,A,7\n8,B,1\n", {"where": "det=A"}),
+    (histogram, "t_ps,ch,n\n0,1,5\n0,2,1\n4,1,1234\n4,2,2\n8,1,7\n8,2,1\n", {"where": "ch=1"}),
     (histogram, "5\n1234\n7\n", {"bin_ps": 4}),
     (histogram, "bin,counts\n0,5\n1,1234\n2,7\n", {"bin_ps": 4}),
     (histogram, "time,counts\n0,5\n1,1234\n2,7\n", {"bin_ps": 4}),

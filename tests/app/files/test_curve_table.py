@@ -2,7 +2,8 @@ import numpy as np
 import pytest
 
 from labctl.errors import InputError
-from labctl.files.tables.curve_table import read_bias, read_histograms
+from labctl.files.tables.bias_table import read_bias
+from labctl.files.tables.curve_table import read_histograms
 from labctl.files.tables.table_options import TableOptions
 
 
@@ -40,7 +41,11 @@ def file(tmp_path):
         ("bias_uA,rate kc/s,dark\n8.5,2,3\n9,4,5\n", []),
         ("bias_?A,rate,dark\n8.5,2000,3\n9,4000,5\n", ["assumed_unit"]),
         ("bias_uA,rate,rate_minus_dark,dark\n8.5,2000,1997,3\n9,4000,3995,5\n", []),
-        ("bias_uA,net_rate,dark\n8.5,2000,3\n9,4000,5\n", ["subtracted_twice"]),
+        ("bias_uA,net_rate,dark\n8.5,1997,3\n9,3995,5\n", ["net_counts"]),
+        ("bias_uA,rate - dark,dark\n8.5,1997,3\n9,3995,5\n", ["net_counts"]),
+        ("bias_uA,corrected rate,dark\n8.5,2000,3\n9,4000,5\n", ["subtracted_twice"]),
+        ("bias_uA (up),rate (laser on),DCR [wire A]\n8.5,2000,3\n9,4000,5\n", []),
+        ("bias_uA,rate [kHz] (run 2),counts (dark run)\n8.5,2,3\n9,4,5\n", []),
     ],
 )
 def test_forms_of_a_bias_table(file, text, codes):
@@ -89,6 +94,11 @@ def test_another_code_page_is_pointed_out(tmp_path, title, encoding, codes):
         ("bias_uA,counts_per_100ms\n9,2\n", "count rate"),
         ("bias,counts\n0.009,2\n", "--unit"),
         ("bias_uA,counts (100 ms)\n1,2\n", "count rate"),
+        ("bias_uA,counts (thousands)\n1,2\n", "count rate"),
+        ("bias_uA,counts (arb. units)\n1,2\n", "count rate"),
+        ("bias_uA,counts (x1000)\n1,2\n", "count rate"),
+        ("bias_uA,counts (gate 1 s)\n1,2\n", "count rate"),
+        ("bias_uA,counts\n1,900\n2,-1\n3,910\n", "row 2.*not negative"),
         ("bias_uA,counts\n1,-2\n", "row 1.*column 2"),
         ("bias_uA,counts_ch1,counts_ch2\n1,2,3\n", "several curves"),
         ("bias_uA,counts_30dB,counts_33dB\n1,2,3\n", "several curves"),
@@ -137,7 +147,7 @@ def test_a_time_without_a_unit_needs_the_flag(file):
         ("time_ps,counts\n1,0.25\n2,0.75\n", "whole number"),
         ("time_ps,counts\n1,x\n2,6\n3,7\n", "row 1.*column 2"),
         ("time_?s,counts\n1,5\n2,6\n", "--unit"),
-        ("time_s,counts\n1e300,5\n2e300,6\n", "no time"),
+        ("time_s,counts\n1e300,5\n2e300,6\n", "overload"),
         ("0;3;5;1\n", "not a histogram"),
     ],
 )

@@ -13,8 +13,9 @@ import pytest
 from scipy.io import savemat
 
 from labctl.errors import InputError
+from labctl.files.tables.bias_table import read_bias
 from labctl.files.tables.counts_table import read_counts
-from labctl.files.tables.curve_table import read_bias, read_curves
+from labctl.files.tables.curve_table import read_curves
 from labctl.files.tables.grid import read_grid
 from labctl.files.tables.table_options import TableOptions
 
@@ -64,6 +65,9 @@ ONE = {
     "start and end": "bin_start_ps,bin_end_ps,counts\n" + rows(PS, PS + 4, A, gap=","),
     "channel in brackets": "time_ps (ch 1),counts (ch1-2)\n" + rows(PS, A, gap=","),
     "times last": "# x-unit: ps\nY;X\n" + rows(A, PS, gap=";"),
+    "settings above": "power: 3 uW\nmode=T2\n"
+    + "time_ps,counts\n"
+    + rows(PS.astype(int), A, gap=","),
     "one row": "# dt = 4 ps\n" + rows(A, end=",")[:-1],
     "two rows": "time_ps," + rows(PS, end=",")[:-1] + "\ncounts," + rows(A, end=",")[:-1],
 }

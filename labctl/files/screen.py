@@ -1,0 +1,223 @@
+"""The screen for numbers that come in: what an instrument or a script wrote but never measured.
+
+It works on arrays, so it is the same for every format. What it finds is converted or left out with
+a warning, or refused.
+"""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from labctl.detector import Array
+from labctl.errors import InputError
+from labctl.results import Notice
+
+Mask = NDArray[np.bool_]
+
+OVERLOAD = 1e30
+"""SCPI instruments give 9.9e37 for an overload and 9.91e37 for a failure. No reading comes near."""
+
+_COUNTER = 2**16
+# Units differ by 1,000. Noise, gain and light change a size by far less.
+_UNIT_JUMP = 300
+_STRETCHES = 20
+_MOST_CHANNELS = 64
+# Shorter or quieter traces can be the same by chance.
+_FEWEST_CHANGES = 16
+_UNLIKELY = 1e-9
+
+
+def screened_values(values: Array, name: str) -> tuple[Mask, list[Notice]]:
+    """Which pulses of [pulse, value] were measured, and are there for the first time."""
+    if np.isnan(values).any():
+        raise not_a_number(name)
+    kept: Mask = np.ones(len(values), bool)
+    notices = []
+    if max(-values.min(), values.max()) >= OVERLOAD:
+        kept = np.abs(values).max(axis=1) < OVERLOAD
+        message = (
+            f"{np.count_nonzero(~kept):,} pulses in {name} were left out: they hold "
+            f"{np.abs(values[~kept][0]).max():.3g}, an instrument's mark for an overload or a "
+            "failed reading. If they were too large for its range, the top class lacks them."
+        )
+        notices.append(Notice("overload", message))
+    if unfilled := _unfilled_tail(values):
+        kept[-unfilled:] = False
+        message = (
+            f"The last {unfilled:,} values in {name} are exactly 0, as in an array that was never "
+            "filled. They were left out."
+        )
+        notices.append(Notice("unfilled", message))
+    if not kept.any():
+        raise InputError(f"{name} holds only overloads. Check the instrument's range.")
+    filled = values[: len(values) - unfilled]
+    if (again := _repeated(filled)) is not None:
+        kept[: len(again)] &= ~again
+        notices.append(_repeats(np.count_nonzero(again), f"pulses in {name}"))
+    return kept, notices
+
+
+def _unfilled_tail(values: Array) -> int:
+    """The length of a last run of zeros that the zeros before it do not explain."""
+    if values[-1].any():
+        return 0
+    is_zero = np.asarray(~values.any(axis=1))
+    length = int(np.argmin(is_zero[::-1]))
+    before = len(values) - length
+    if not length or is_sorted(values[:before, 0]):
+        return 0
+    chance = (np.count_nonzero(is_zero[:before]) + 1) / (before + 2)
+    return length if length * math.log(chance) < math.log(_UNLIKELY) else 0
+
+
+def _repeated(values: Array) -> Mask | None:
+    """The pulses that were read again before the next trigger, or saved again with the whole."""
+    first = values[:, 0]
+    if len(values) < 200 or is_sorted(first):
+        return None
+    starts = np.flatnonzero(first[1:-_FEWEST_CHANGES] == first[0]) + 1
+    for step in range(1, _FEWEST_CHANGES):
+        starts = starts[first[starts + step] == first[step]]
+    if len(starts) and np.array_equal(values[starts[0] :], values[: -starts[0]]):
+        return np.arange(len(values)) >= int(starts[0])
+    again = np.append(False, (values[1:] == values[:-1]).all(axis=1))
+    # Values on a grid also meet by chance, and then as often a hundred pulses apart.
+    by_chance = np.count_nonzero((values[101:] == values[:-101]).all(axis=1))
+    excess = np.count_nonzero(again) - 3 * by_chance
+    return again if excess > 10 + 0.01 * len(values) else None
+
+
+def _repeats(count: int | np.intp, what: str) -> Notice:
+    message = (
+        f"{count:,} {what} repeat earlier ones exactly, and were left out. An instrument that is "
+        "read again before its next trigger gives such copies."
+    )
+    return Notice("repeated_records", message)
+
+
+def is_sorted(values: Array) -> bool:
+    parts = values[:100], values  # the start mostly settles it
+    return all(np.all(v[1:] >= v[:-1]) or np.all(v[1:] <= v[:-1]) for v in parts)
+
+
+class TraceScreen:
+    """Goes through traces a piece at a time, and counts what it leaves out.
+
+    Unless it `remembers` every trace, which takes memory, it finds only copies that follow their
+    original within a piece.
+    """
+
+    def __init__(self, *, remembers: bool) -> None:
+        self._seen: set[int] | None = set() if remembers else None
+        self._unfilled = self._repeated = 0
+
+    def sift(self, traces: NDArray[Any], name: str) -> tuple[Mask, Mask]:
+        """Which of [trace, sample] to keep, and which of those went out of range."""
+        overloaded = _overloaded(traces, name)
+        # Two samples rule out nearly every trace, which is much quicker than all of them.
+        first, second = traces[:, 0].copy(), traces[:, 1].copy()
+        unfilled = (first == 0) & (second == 0)
+        if unfilled.any():
+            unfilled[unfilled] = ~traces[unfilled].any(axis=1)
+        again = np.zeros(len(traces), bool)
+        if self._seen is None:
+            rows = np.flatnonzero((first[1:] == first[:-1]) & (second[1:] == second[:-1])) + 1
+            again[rows] = (traces[rows] == traces[rows - 1]).all(axis=1)
+        else:
+            for row, trace in enumerate(traces):
+                again[row] = (key := hash(trace.tobytes())) in self._seen
+                self._seen.add(key)
+        if again.any():
+            changes = traces[again, 1:] != traces[again, :-1]
+            again[again] = changes.sum(axis=1) >= _FEWEST_CHANGES
+        self._unfilled += int(np.count_nonzero(unfilled))
+        self._repeated += int(np.count_nonzero(again))
+        kept = ~(unfilled | again)
+        return kept, overloaded & kept
+
+    def notices(self) -> list[Notice]:
+        notices = []
+        if self._unfilled:
+            message = (
+                f"{self._unfilled:,} traces are exactly 0 throughout, as in an array that was "
+                "never filled. They were left out."
+            )
+            notices.append(Notice("unfilled", message))
+        if self._repeated:
+            notices.append(_repeats(self._repeated, "traces"))
+        return notices
+
+
+def _overloaded(traces: NDArray[Any], name: str) -> Mask:
+    with np.errstate(over="ignore", invalid="ignore"):
+        # One quick sum clears the whole piece.
+        if traces.dtype.kind != "f" or float(np.vdot(traces, traces)) < OVERLOAD:
+            return np.zeros(len(traces), bool)
+    largest = np.abs(traces).max(axis=1).astype(float)
+    if np.isnan(largest).any():
+        raise not_a_number(name)
+    return np.asarray(largest >= OVERLOAD)
+
+
+def not_a_number(name: str) -> InputError:
+    return InputError(f"{name} holds NaN where a number should be. Take those pulses out.")
+
+
+def unwrapped(counts: Array, where: str) -> tuple[Array, list[Notice]]:
+    """A histogram's counts, put right if a counter of 16 bits ran over and began again at 0."""
+    if len(counts) < 5 or not _COUNTER / 2 < counts.max() < _COUNTER:
+        return counts, []
+    if (full := np.count_nonzero(counts == _COUNTER - 1)) > 1:
+        message = (
+            f"{full:,} bins of {where} hold 65,535, where a counter of 16 bits stops. The peak has "
+            "lost its top, and seems too wide. Count for a shorter time."
+        )
+        return counts, [Notice("full_counter", message)]
+    # The slope of a peak changes little from bin to bin, so a change near 2^16 is a wrap.
+    jumps = np.rint(np.diff(counts, 2) / _COUNTER)
+    wraps = np.append([0, 0], -np.cumsum(np.cumsum(jumps)))
+    if wraps.min() < 0 or wraps[-2:].any() or not counts[wraps > 0].any():
+        return counts, []
+    message = (
+        f"The counts of {where} wrap at 65,536, as a counter of 16 bits does. That was added back "
+        f"in {np.count_nonzero(wraps):,} bins."
+    )
+    return counts + _COUNTER * wraps, [Notice("wrapped_counts", message)]
+
+
+def refuse_mixed_units(sizes: Mapping[str, float]) -> None:
+    """`sizes` has a number for each part of the data that should be alike, such as its noise."""
+    known = {place: size for place, size in sizes.items() if 0 < size < OVERLOAD}
+    if not known:
+        return
+    small, large = min(known, key=known.__getitem__), max(known, key=known.__getitem__)
+    if known[large] > _UNIT_JUMP * known[small]:
+        raise InputError(
+            f"The numbers of {large} are about {known[large] / known[small]:,.0f} times those of "
+            f"{small}, as with mV and V. Convert them to one unit. If they are in one unit, sort "
+            "the two parts separately."
+        )
+
+
+def refuse_change_of_unit(values: Array, name: str) -> None:
+    """Compares stretches of one light's values."""
+    length = len(values) // _STRETCHES
+    if length < 20 or is_sorted(values):
+        return
+    sizes = {}
+    for start in range(0, length * _STRETCHES, length):
+        stretch = values[start : start + min(length, 1000)]
+        sizes[f"{name} near pulse {start + 1:,}"] = float(np.quantile(np.abs(stretch), 0.9))
+    refuse_mixed_units(sizes)
+
+
+def refuse_channels(channels: list[str], heading: str, name: str, rows: int) -> None:
+    """`channels` are the different values in a column that names each row's channel."""
+    if 1 < len(channels) <= min(_MOST_CHANNELS, rows / 2):
+        raise InputError(
+            f"{name} mixes {len(channels)} channels: its {heading} is {', '.join(channels[:8])}. "
+            f'Choose one, as with --where "{heading}={channels[0]}".'
+        )
