@@ -9,6 +9,7 @@ known time, so the nuisance is the part of them that does each harm.
 """
 
 import math
+from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
@@ -79,8 +80,8 @@ def estimate(sweep: SweepData) -> Constraint:
     if not sweep.has_delays:
         return not_measured("this readout does not time its clicks")
     ideal, clicks = sweep.ideal, np.arange(sweep.most_clicks + 1)
-    own_per_ns = sweep.by_level([1e-9 * each.background_cps for each in sweep.fitted])
-    any_per_ns = _of_any_click(sweep, own_per_ns)
+    rates_per_ns = [1e-9 * each.background_cps for each in sweep.fitted]
+    own_per_ns, any_per_ns = sweep.by_level(rates_per_ns), _of_any_click(sweep, rates_per_ns)
 
     # Only a pixel that the pulse leaves idle can add its height, and only to a pulse that clicks.
     one_higher = np.diff(ideal, axis=1, append=ideal[:, -1:])
@@ -97,9 +98,9 @@ def estimate(sweep: SweepData) -> Constraint:
         Nuisance(0.0, other_sigma_ns, passing=raised * any_per_ns[:, None, None]),
         Nuisance(_TIRED_PART.value * rise_ns, other_sigma_ns, crowding=any_per_ns),
     ]
-    early = _early_clicks(sweep, gap_ns + rise_ns)
-    any_early, harm = _of_any_click(sweep, early), _EARLY_HARM.value
-    if early.any():
+    by_input, harm = _early_clicks(sweep.fitted, gap_ns + rise_ns), _EARLY_HARM.value
+    early, any_early = sweep.by_level(by_input), _of_any_click(sweep, by_input)
+    if any_early.any():
         nuisances += [
             Nuisance(harm, harm, passing=-ideal * early[:, None]),
             Nuisance(harm, harm, passing=raised * any_early[:, None, None]),
@@ -116,7 +117,7 @@ def estimate(sweep: SweepData) -> Constraint:
         if stands_out(Estimate(max(dead.value - most_ns, 0), dead.sigma)):
             return _imitated(dead, most_ns)
         finding = of_background(dead)
-        return _with_early_peak(finding, float(early.max())) if early.any() else finding
+        return _with_early_peak(finding, float(any_early.max())) if any_early.any() else finding
 
     def of_background(dead: Estimate) -> Finding:
         if not matters and not stands_out(dead):
@@ -131,9 +132,9 @@ def estimate(sweep: SweepData) -> Constraint:
     return Constraint(describe, tuple(nuisances), measured=seen is not None or not matters)
 
 
-def _of_any_click(sweep: SweepData, by_level: Array) -> Array:
-    """[sample]: the figure of the input for one click, from the pass of each light that has it."""
-    pairs = zip(sweep.fitted, by_level, strict=True)
+def _of_any_click(sweep: SweepData, by_input: Sequence[Array]) -> Array:
+    """[sample]: the figure of the input for one click, even where the fit leaves that input out."""
+    pairs = zip(sweep.fitted, by_input, strict=True)
     firsts = {each.mu_target: own[0] for each, own in pairs if each.counts_single_clicks}
     return np.array([firsts.get(each.mu_target, 0.0) for each in sweep.fitted])
 
@@ -161,24 +162,27 @@ def _with_early_peak(finding: Finding, chance: float) -> Finding:
     return replace(finding, text=f"{text}; else {finding.text}", present=True, warning=warning)
 
 
-def _early_clicks(sweep: SweepData, reach_ns: float) -> Array:
-    """[sample, level]: the clicks above the background, for each pulse, just before the window."""
-    excesses, variances = [], []
-    for each in sweep.fitted:
+def _early_clicks(acquisitions: Sequence[Acquisition], reach_ns: float) -> list[Array]:
+    """[input] for each: the clicks above the background, for each pulse, just before the window."""
+    excesses = []
+    total: dict[int, float] = defaultdict(float)
+    variance: dict[int, float] = defaultdict(float)
+    for each in acquisitions:
         tags = each.tags
         # Further back lie the afterpulses of the period before.
         reach = min(round(1e-9 * reach_ns / tags.bin_s), tags.histograms.shape[1] // 4)
-        own = [tags.aligned(row)[::-1][tail[0] : reach] for row, tail in enumerate(tags.tails)]
-        found, bins = np.array([(part.sum(), len(part)) for part in own]).T
-        excesses.append(found - bins * tags.quiet[:, 0])
-        variances.append(found + 1 + (bins * tags.quiet[:, 1]) ** 2)
-    excess, variance = sweep.by_level(excesses), sweep.by_level(variances)
-    early = np.zeros(excess.shape)
-    for level in np.unique(sweep.levels[np.isfinite(sweep.levels)]):
-        own_level = sweep.levels == level
-        if excess[own_level].sum() > _EARLY_SIGMAS * math.sqrt(variance[own_level].sum()):
-            early[own_level] = excess[own_level]
-    return early / np.array([each.pulses for each in sweep.fitted])[:, None]
+        excesses.append(np.zeros(len(each.levels)))
+        for row, (level, (own_tail, _)) in enumerate(zip(each.levels, tags.tails, strict=False)):
+            before = tags.aligned(row)[::-1][own_tail:reach]
+            background, background_sigma = len(before) * tags.quiet[row]
+            excesses[-1][row] = before.sum() - background
+            total[level] += excesses[-1][row]
+            variance[level] += before.sum() + 1 + background_sigma**2
+    peaked = [level for level in total if total[level] > _EARLY_SIGMAS * math.sqrt(variance[level])]
+    return [
+        np.where(np.isin(each.levels, peaked), excess / each.pulses, 0)
+        for each, excess in zip(acquisitions, excesses, strict=True)
+    ]
 
 
 def _dip(acquisitions: Sequence[Acquisition]) -> _Dip | None:

@@ -256,7 +256,8 @@ def test_what_if(original):
     result = replay(original.run.path, resimulate=True, overrides=what_if)
     assert result.agrees
     assert [point.pulses for point in result.result.run.points] == [10**9] * 2
-    assert result.result.fit.shares_sigma[0] < original.fit.shares_sigma[0] / 2
+    longer, shorter = result.result.fit, original.fit
+    assert longer.shares_statistical_sigma[0] < shorter.shares_statistical_sigma[0] / 2
 
 
 @pytest.mark.filterwarnings("error")
