@@ -27,10 +27,12 @@ class Solution:
     """As fitted: a constraint that the counts contradict says by how much it was `widened`."""
     best: BestFit
     crosstalk: Crosstalk
+    rival: BestFit | None = None
+    """The fit before any widening, if the counts allow that too: then the blame may be wrong."""
 
 
 def solve(counts: Counts) -> Solution:
-    solution = _as_given(counts, counts.evidence)
+    solution = first = _as_given(counts, counts.evidence)
     for _ in range(_MOST_ROUNDS):
         if not (suspects := _suspects(solution)):
             break
@@ -51,7 +53,9 @@ def solve(counts: Counts) -> Solution:
             solution = trials[min(blamed)]
         else:
             solution = _as_given(counts, _widened(solution, blamed))
-    return solution
+    if solution is first or first.best.whole.rejected:
+        return solution
+    return replace(solution, rival=first.best)
 
 
 def _as_given(counts: Counts, evidence: Evidence | None) -> Solution:

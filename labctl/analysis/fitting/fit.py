@@ -97,6 +97,9 @@ def _fit(counts: Counts, method: str, max_photons: int, replicas: int | None, se
         )
     if inflation > 1:
         draws = np.maximum(parameters + inflation * (draws - draws.mean(axis=0)), 0)
+    if solution.rival:
+        apart = solution.rival.parameters - parameters
+        draws = np.maximum(draws + rng.standard_normal((len(draws), 1)) * apart, 0)
     totals = draws[:, PIXELS].sum(axis=-1)
     share_draws = _shares(draws)
     floor = _error_floor(best)
