@@ -37,6 +37,7 @@ class Health:
     common_sigma: float
     """The part of `total_sigma` that is in the fit's `mu_uncertainty`."""
     shares_change: Array
+    """NaN for pixels that the counts cannot tell apart."""
     shares_sigma: Array
     sizes: dict[str, float] = field(default_factory=dict, kw_only=True)
     """Further figures of `found`, by name."""
@@ -67,6 +68,8 @@ def assess(solution: Solution, sigma: Array) -> Assessment:
     errors = priors * np.sqrt(np.diag(whole.covariance)) * best.goodness.inflation
     estimates = list(map(Estimate, values, errors))
     changes = response(data, best, samples - len(evidence.samples)).slopes * values / priors
+    for group in best.resolution.blurred:  # a slope says nothing of how such pixels would move
+        changes[1:][group] = np.nan
 
     rows, warnings = [], []
     for constraint, own in zip(evidence.constraints, evidence.places(), strict=True):
@@ -146,14 +149,16 @@ def health_table(health: Sequence[Health]) -> Table:
 
     rows = []
     for row in health:
-        share = int(np.hypot(row.shares_change, row.shares_sigma).argmax())
+        separable = ~np.isnan(row.shares_change)
+        changes, sigmas = (np.where(separable, v, 0) for v in (row.shares_change, row.shares_sigma))
+        share = int(np.hypot(changes, sigmas).argmax())
         rows.append(
             (
                 row.check,
                 row.status if row.status in ("sound", "unchecked") else row.status.upper(),
                 row.found,
                 effect(row.total_change, row.total_sigma, "%"),
-                effect(row.shares_change[share], row.shares_sigma[share], "pt"),
+                effect(changes[share], sigmas[share], "pt"),
             )
         )
     note = "What allowing for each did to the total, and to the share that it moves most (points)."

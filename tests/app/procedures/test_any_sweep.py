@@ -61,7 +61,9 @@ def test_a_fault_beyond_its_model_is_warned_of(tmp_path, effect, fault):
 
 
 def test_ringing_is_not_taken_for_light_in_a_sweep_with_no_faint_point(tmp_path):
-    _, health, off = measured(tmp_path, {}, Lab(drawn_sweep(237)))
+    fit, health, off = measured(tmp_path, {}, Lab(drawn_sweep(237)))
+    assert fit.inseparable_pixels == ((0, 1, 2, 3),)
+    assert np.isnan(health["dead_time"].shares_change).all()
     assert "ringing" in health["late_light"].found
     assert abs(off[0]) < 2
 
