@@ -23,6 +23,8 @@ from labctl_drivers.roles import Request
 FORMAT, FORMAT_VERSION, FILE = "labctl series", 1, "series.json"
 QUESTION = f"{FILE}.question"
 """Holds what the operator is being asked between two members, and is gone otherwise."""
+# The setting whose value a person is asked to bring about, by the action of the request.
+_ASKED_FOR = {"wavelength": WAVELENGTH, "detector": "detector.name"}
 _RESTORE = "Undo any edit, or restore it from a backup. Each run in the folder opens by itself."
 
 
@@ -181,6 +183,14 @@ def _check_values(member: Member, varied: tuple[str, ...], path: Path) -> None:
         else:
             continue
         raise InputError(f"{path} is damaged or edited: member {member.name} {fault}. {_RESTORE}")
+    for request in member.requests:
+        key = _ASKED_FOR.get(request.action)
+        if key and request.value != settings.get(key):
+            raise InputError(
+                f"{path} is damaged or edited: member {member.name} has {key} = "
+                f"{settings.get(key)}, but its requests ask a person for {request.value}. Change "
+                "the text and the value of that request too, or undo the edit."
+            )
 
 
 def _check_own_files(series: Series, path: Path) -> None:

@@ -114,6 +114,19 @@ def test_an_edited_member_is_measured_under_its_new_value_only(tmp_path):
     assert ("2/2 (7 µA)" in texts, "2/2 (10 µA)" in texts) == (True, False)
 
 
+def test_nobody_is_asked_for_another_wavelength_than_the_member_has(tmp_path):
+    def ask_for(wavelength_nm):
+        request = {"text": "Feed the bench.", "action": "wavelength", "value": wavelength_nm}
+        edit(folder, lambda document: document["members"][0].update(requests=[request]))
+
+    folder = unpacked("series", tmp_path)
+    ask_for(1310)
+    with pytest.raises(InputError, match="ask a person for 1310"):
+        labctl.resume(folder)
+    ask_for(1550)
+    assert labctl.resume(folder, report=False).status == "complete"
+
+
 def test_an_edit_cannot_hide_that_a_series_is_simulated(tmp_path):
     folder = unpacked("series", tmp_path)
     edit(folder, lambda document: document["members"][0]["settings"].pop("simulation"))
