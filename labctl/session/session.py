@@ -88,6 +88,10 @@ class Session:
         `axes` names the dimensions of arrays: `{"counts": ("time_ps",)}`. What a run file cannot
         hold is refused here, and nothing of that call is kept.
         """
+        if not self.bench.tape.key:  # not refused: a step of release 0.2 may do so
+            text = f"{', '.join(map(str, values))} is NOT stored, since no record was being taken."
+            self.warn("kept_outside", f"{text} Call keep inside a function that is given to take.")
+            return
         data = self._data | storable(values)
         named = self._axes | {name: names for name, names in (axes or {}).items() if name in values}
         check_axes(data, named)

@@ -77,6 +77,15 @@ def test_a_scale_that_does_not_fit_is_stored_but_not_attached(run_with_step, t_s
         assert file["trace/decay/t_s"][()].tolist() == t_s.tolist()
 
 
+def test_values_that_are_kept_outside_a_record_are_not_lost_in_silence(tmp_path, monkeypatch):
+    monkeypatch.setattr(steps, "_STEPS", dict(steps._STEPS))
+    labctl.step("trace")(lambda session: session.keep({"y": TIMES_S}))
+    overrides = QUICK | {"campaign.steps": ["trace", "sweep"]}
+    result = labctl.run_campaign(out=tmp_path / "run.h5", overrides=overrides, report=False)
+    (warning,) = [each for each in result.warnings if each.code == "kept_outside"]
+    assert warning.message.startswith("y is NOT stored")
+
+
 def test_values_are_stored_as_they_were_when_they_were_kept(run_with_step):
     def measure(session):
         y, axes = np.zeros(3), ["first"]
