@@ -74,6 +74,10 @@ def first_run(times: Array) -> int:
     return int(np.argmax(np.append((steps < 0) | (steps > 3 * usual), True))) + 1
 
 
+def source_of(column: Column) -> str:
+    return f'under "{column.heading}"' if column.heading else f"from column {column.number}"
+
+
 def unit_of(grid: Grid, column: Column) -> str:
     above = stated(grid.preamble, "vertical units?|y[ _-]?units?")
     return unit_in(column.heading) or unit_named(above or "")

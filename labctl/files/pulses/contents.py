@@ -37,6 +37,8 @@ class Series:
     axis_unit: str = ""
     suggests: str | None = None
     """The one of `HOLDS` that its headings and its axis speak for."""
+    source: str = ""
+    """Which column it is, if it was chosen."""
 
 
 @dataclass(frozen=True, eq=False)

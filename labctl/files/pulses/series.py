@@ -67,7 +67,7 @@ def as_kind(series: Series, kind: str, name: str) -> Content:
     if kind == "traces":
         if len(numbers) < FEWEST_SAMPLES:
             raise InputError(f"{name} has {len(numbers)} samples, too few for a trace.")
-        return in_memory(numbers[None], from_scope=True, unit=series.unit)
+        return in_memory(numbers[None], from_scope=True, unit=series.unit, layout=series.source)
     if kind == "histogram2d":
         raise InputError(
             f"{name} has one row of numbers, and a histogram in two dimensions is a block of "

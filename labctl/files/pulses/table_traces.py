@@ -17,6 +17,7 @@ from labctl.files.pulses.columns import (
     is_channel,
     is_timed,
     says_counts,
+    source_of,
     unit_of,
 )
 from labctl.files.pulses.contents import FEWEST_SAMPLES, Content, Traces, in_memory
@@ -74,7 +75,8 @@ def narrow_traces(
     _refuse_channels(grid, columns, holds)
     _check_lengths(grid, axis, length)
     traces = block_of(grid, columns).T.reshape(-1, length)
-    return in_memory(traces, from_scope=True, unit=unit_of(grid, columns[0]))
+    layout = " and ".join(map(source_of, columns)) if chosen else ""
+    return in_memory(traces, from_scope=True, unit=unit_of(grid, columns[0]), layout=layout)
 
 
 def _look_like_traces(
@@ -131,13 +133,17 @@ def _refuse_channels(grid: Grid, columns: list[Column], holds: str | None) -> No
     if not 1 < len(columns) <= _MOST_INPUTS:
         return
     if len(names) > 1 and all(map(is_channel, columns)):
+        listed = ", ".join(column.heading for column in columns)
         raise InputError(
-            f"{grid.name} has several channels: {grid.listing()}. Name the detector's with "
+            f"{grid.name} has several channels: {listed}. Name the detector's with "
             f'--value, as in --value "{columns[0].heading}".'
         )
     if holds is None and len(columns) <= _USUAL_INPUTS and not all(map(_ONE_OF_MANY.search, names)):
+        # A number would be taken for a heading, if there is one like it.
+        is_numbered = len(names) > 1 and any(name[:1].isdigit() for name in names)
+        first = f'"{columns[0].heading}"' if is_numbered else columns[0].number
         raise InputError(
             f"{grid.name} has {len(columns)} columns beside its times. If they are channels, name "
-            f"the detector's, as with --value {columns[0].number}. If each is one of its traces, "
+            f"the detector's, as with --value {first}. If each is one of its traces, "
             "give --holds traces."
         )

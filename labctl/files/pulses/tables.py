@@ -18,6 +18,7 @@ from labctl.files.pulses.columns import (
     runs_evenly,
     says_counts,
     says_time,
+    source_of,
     unit_of,
 )
 from labctl.files.pulses.contents import (
@@ -96,8 +97,14 @@ def _contents(
     raise InputError(f"{grid.name} has the columns {grid.listing()}. {advice}.")
 
 
+def _find(grid: Grid, name: str, flag: str) -> list[Column]:
+    """Keysight heads its channels 1, 2..., and such a heading goes before a column's number."""
+    headed = [column for column in grid.columns if column.heading.partition(" (")[0] == name]
+    return headed if name.isdigit() and headed else grid.find(name, flag)
+
+
 def _one(grid: Grid, name: str, flag: str) -> Column:
-    found = grid.find(name, flag)
+    found = _find(grid, name, flag)
     if len(found) > 1:
         places = " and ".join(column.place for column in found[:2])
         raise InputError(f"{flag} {name} fits both {places} of {grid.name}. Give its number.")
@@ -134,6 +141,8 @@ def _axis_first(grid: Grid, columns: list[Column], named: list[Column]) -> list[
 
 def _series(grid: Grid, axis: Column | None, column: Column, is_named: bool) -> Series:
     series = Series(column.heading, grid.readings(column), unit_of(grid, column))
+    if is_named:
+        series = replace(series, source=source_of(column))
     if axis is None:
         return series
     series = replace(series, axis=grid.numbers(axis), axis_name=axis.heading)
@@ -167,7 +176,7 @@ def _bins_and_counts(grid: Grid, columns: list[Column]) -> tuple[Column, Column]
 def _asked_histograms(
     grid: Grid, choice: Choice, columns: list[Column], named: list[Column], mu: Array | None
 ) -> list[Content]:
-    counts = grid.find(choice.counts, "--counts") if choice.counts else []
+    counts = _find(grid, choice.counts, "--counts") if choice.counts else []
     if not counts and not named and (pair := _bins_and_counts(grid, columns)):
         counts = [pair[1]]
     rest = [column for column in columns if column not in counts]
