@@ -4,7 +4,6 @@ It works on arrays, so it is the same for every format. What it finds is convert
 a warning, or refused.
 """
 
-import math
 from collections.abc import Mapping
 from typing import Any
 
@@ -13,6 +12,7 @@ from numpy.typing import NDArray
 
 from labctl.detector import Array
 from labctl.errors import InputError
+from labctl.files.zeros import unfilled_runs
 from labctl.results import Notice
 
 Mask = NDArray[np.bool_]
@@ -27,10 +27,11 @@ _STRETCHES = 20
 _MOST_CHANNELS = 64
 # Shorter or quieter traces can be the same by chance.
 _FEWEST_CHANGES = 16
-_UNLIKELY = 1e-9
+# A quiet digitiser gives the same smooth pulse again and again, but not the same noise.
+_FEWEST_TURNS = 8
 
 
-def screened_values(values: Array, name: str) -> tuple[Mask, list[Notice]]:
+def screened_values(values: Array, name: str, *, one_light: bool) -> tuple[Mask, list[Notice]]:
     """Which pulses of [pulse, value] were measured, and are there for the first time."""
     if np.isnan(values).any():
         raise not_a_number(name)
@@ -44,33 +45,35 @@ def screened_values(values: Array, name: str) -> tuple[Mask, list[Notice]]:
             "failed reading. If they were too large for its range, the top class lacks them."
         )
         notices.append(Notice("overload", message))
-    if unfilled := _unfilled_tail(values):
-        kept[-unfilled:] = False
+    filled: Mask = np.ones(len(values), bool)
+    for run in _unfilled(values):
+        # Among several lights, a run of zeros may be the darkest.
+        if one_light or run.stop == len(values):
+            filled[run.start : run.stop] = False
+    if unfilled := np.count_nonzero(~filled):
+        kept &= filled
         message = (
-            f"The last {unfilled:,} values in {name} are exactly 0, as in an array that was never "
-            "filled. They were left out."
+            f"{unfilled:,} values in {name}, the first at pulse {filled.argmin() + 1:,}, are runs "
+            "of exactly 0, as in an array that was never filled. They were left out."
         )
         notices.append(Notice("unfilled", message))
     if not kept.any():
         raise InputError(f"{name} holds only overloads. Check the instrument's range.")
-    filled = values[: len(values) - unfilled]
-    if (again := _repeated(filled)) is not None:
-        kept[: len(again)] &= ~again
+    if (again := _repeated(values[filled] if unfilled else values)) is not None:
+        kept[filled] &= ~again
         notices.append(_repeats(np.count_nonzero(again), f"pulses in {name}"))
     return kept, notices
 
 
-def _unfilled_tail(values: Array) -> int:
-    """The length of a last run of zeros that the zeros before it do not explain."""
-    if values[-1].any():
-        return 0
-    is_zero = np.asarray(~values.any(axis=1))
-    length = int(np.argmin(is_zero[::-1]))
-    before = len(values) - length
-    if not length or is_sorted(values[:before, 0]):
-        return 0
-    chance = (np.count_nonzero(is_zero[:before]) + 1) / (before + 2)
-    return length if length * math.log(chance) < math.log(_UNLIKELY) else 0
+def _unfilled(values: Array) -> list[range]:
+    zeros = np.flatnonzero(values[:, 0] == 0)
+    zeros = zeros[~values[zeros].any(axis=1)]
+    if len(zeros) in (0, len(values)) or not (runs := unfilled_runs(zeros, len(values))):
+        return []
+    # Values that were sorted, whole or in batches, have their zeros together too.
+    others = np.delete(values[:, 0], zeros)
+    rises, falls = np.sum(others[1:] > others[:-1]), np.sum(others[1:] < others[:-1])
+    return runs if min(rises, falls) > 0.2 * max(rises, falls) else []
 
 
 def _repeated(values: Array) -> Mask | None:
@@ -112,16 +115,19 @@ class TraceScreen:
 
     def __init__(self, *, remembers: bool) -> None:
         self._seen: set[int] | None = set() if remembers else None
-        self._unfilled = self._repeated = 0
+        self._repeated = 0
 
-    def sift(self, traces: NDArray[Any], name: str) -> tuple[Mask, Mask]:
-        """Which of [trace, sample] to keep, and which of those went out of range."""
+    def sift(self, traces: NDArray[Any], name: str) -> tuple[Mask, Mask, Mask]:
+        """Which of [trace, sample] to keep, which of those went out of range, and which are all 0.
+
+        Those that are all 0 are not among the kept: only the whole file shows what they are.
+        """
         overloaded = _overloaded(traces, name)
         # Two samples rule out nearly every trace, which is much quicker than all of them.
         first, second = traces[:, 0].copy(), traces[:, 1].copy()
-        unfilled = (first == 0) & (second == 0)
-        if unfilled.any():
-            unfilled[unfilled] = ~traces[unfilled].any(axis=1)
+        is_zero = (first == 0) & (second == 0)
+        if is_zero.any():
+            is_zero[is_zero] = ~traces[is_zero].any(axis=1)
         again = np.zeros(len(traces), bool)
         if self._seen is None:
             rows = np.flatnonzero((first[1:] == first[:-1]) & (second[1:] == second[:-1])) + 1
@@ -130,25 +136,23 @@ class TraceScreen:
             for row, trace in enumerate(traces):
                 again[row] = (key := hash(trace.tobytes())) in self._seen
                 self._seen.add(key)
+        again &= ~is_zero
         if again.any():
-            changes = traces[again, 1:] != traces[again, :-1]
-            again[again] = changes.sum(axis=1) >= _FEWEST_CHANGES
-        self._unfilled += int(np.count_nonzero(unfilled))
+            again[again] = [_is_noisy(trace) for trace in traces[again]]
         self._repeated += int(np.count_nonzero(again))
-        kept = ~(unfilled | again)
-        return kept, overloaded & kept
+        kept = ~(is_zero | again)
+        return kept, overloaded & kept, is_zero
 
     def notices(self) -> list[Notice]:
-        notices = []
-        if self._unfilled:
-            message = (
-                f"{self._unfilled:,} traces are exactly 0 throughout, as in an array that was "
-                "never filled. They were left out."
-            )
-            notices.append(Notice("unfilled", message))
-        if self._repeated:
-            notices.append(_repeats(self._repeated, "traces"))
-        return notices
+        return [_repeats(self._repeated, "traces")] if self._repeated else []
+
+
+def _is_noisy(trace: NDArray[Any]) -> bool:
+    """Whether chance would not give this trace twice."""
+    rises = (trace[1:] > trace[:-1])[trace[1:] != trace[:-1]]
+    turns = np.count_nonzero(rises[1:] != rises[:-1])
+    never_rests = len(rises) == len(trace) - 1
+    return len(rises) >= _FEWEST_CHANGES and bool(never_rests or turns >= _FEWEST_TURNS)
 
 
 def _overloaded(traces: NDArray[Any], name: str) -> Mask:

@@ -15,6 +15,7 @@ from labctl.errors import InputError
 from labctl.files.pulses.contents import Binned, Choice, Content, Plane, Traces, Values
 from labctl.files.pulses.reading import read_pulses
 from labctl.files.screen import TraceScreen, refuse_change_of_unit, refuse_mixed_units
+from labctl.files.zeros import ZeroTraces
 from labctl.limits import check_limit
 
 KINDS = {Values: "values", Binned: "histogram", Plane: "histogram2d", Traces: "traces"}
@@ -115,7 +116,7 @@ class Lights:
         def chunks() -> Iterator[Chunk]:
             for name, content in traces:
                 for chunk in content.chunks():
-                    kept, overloaded = screen.sift(chunk, name)
+                    kept, overloaded, _ = screen.sift(chunk, name)
                     if (usable := kept & ~overloaded).any():
                         yield chunk[usable]
 
@@ -160,6 +161,7 @@ class Lights:
         self, line: Array | None, filters: Filters | None, screen: TraceScreen
     ) -> Iterator[tuple[int, Array, int]]:
         """Pieces of [pulse, value], each with its light and the traces that were clipped."""
+        zeros = ZeroTraces()
         for part in self.parts:
             content, start = part.content, 0
             if isinstance(content, Values):
@@ -170,7 +172,7 @@ class Lights:
             assert isinstance(content, Traces)
             assert filters
             for chunk in content.chunks():
-                kept, overloaded = screen.sift(chunk, part.name)
+                kept, overloaded, is_zero = screen.sift(chunk, part.name)
                 with np.errstate(over="ignore", invalid="ignore"):  # overloads are set aside
                     values, clipped = filters.values(chunk)
                 clipped |= overloaded
@@ -178,8 +180,13 @@ class Lights:
                 start += len(chunk)
                 for level, light in part.lights.items():
                     own = kept if mu is None else kept & (mu == level)
+                    zeros.add(light, is_zero if mu is None else is_zero[mu == level])
                     usable = values.compress(own & ~clipped, axis=0)
                     yield light, usable, int(np.count_nonzero(own & clipped))
+        if filters:
+            for light, count in zeros.empty_pulses().items():
+                yield light, np.zeros((count, filters.weights.shape[1])), 0
+            self.warnings += zeros.notices()
 
 
 def describe(kind: str, width: int) -> str:

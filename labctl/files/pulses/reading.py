@@ -84,7 +84,7 @@ def _screened(content: Content, name: str) -> tuple[Content, list[Notice]]:
         return replace(content, counts=counts), notices
     if not isinstance(content, Values):
         return content, []
-    kept, notices = screen.screened_values(content.values, name)
+    kept, notices = screen.screened_values(content.values, name, one_light=content.mu is None)
     if notices:
         mu = None if content.mu is None else content.mu[kept]
         content = replace(content, values=content.values[kept], mu=mu)

@@ -27,3 +27,36 @@ def test_a_heading_goes_before_a_columns_number(rng, channel):
         labctl.classify(files)
     assert_sorted(result := labctl.classify(files, value=str(channel)), n[channel - 1])
     assert f'under "{channel} (Volt)"' in result.read_as
+
+
+@pytest.mark.parametrize("tail", [0, 300])
+def test_empty_traces_among_the_others_are_data(rng, tail):
+    n, block = traces_mv(rng, 900)
+    block[n == 0] = 0
+    result = labctl.classify(array("t.npy", np.concatenate([block, 0 * block[:tail]])))
+    # Empty pulses just before the tail cannot be told from it.
+    assert_sorted(result, np.trim_zeros(n, "b") if tail else n)
+    assert ("unfilled" in codes(result)) == bool(tail)
+
+
+def test_quiet_traces_that_are_alike_are_no_copies(rng):
+    pulse = 40 * np.exp(-np.square(made.TIMES_NS / 15))
+    block = np.rint(rng.normal(30 + rng.poisson(1, (900, 1)) * pulse, 0.1)).astype("u1")
+    assert len(np.unique(block, axis=0)) < 300
+    assert screen.TraceScreen(remembers=True).sift(block, "t")[0].all()
+
+
+@pytest.mark.parametrize("kind", ["values", "traces"])
+@pytest.mark.parametrize("places", [[0], [300, 600], [599]])
+def test_a_long_run_of_zeros_is_unfilled_anywhere(rng, kind, places):
+    n, data = heights_mv(rng, 600) if kind == "values" else traces_mv(rng, 600)
+    result = labctl.classify(array("v.npy", np.insert(data, np.repeat(places, 200), 0, axis=0)))
+    assert_sorted(result, n)
+    assert "unfilled" in codes(result)
+
+
+@pytest.mark.parametrize("dim", [0.002, 0.02, 0.1])
+def test_the_zeros_of_dim_light_are_data(rng, dim):
+    n, mv = heights_mv(rng, 6000, np.repeat([dim, 0.5, 3], 2000))
+    kept, _ = screen.screened_values(np.where(n, mv, 0)[:, None], "v", one_light=True)
+    assert kept.all()
