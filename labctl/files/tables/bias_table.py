@@ -18,6 +18,9 @@ _NOT_READINGS = re.compile(r"\b(std|stddev|stdev|sd|sigma|σ|err|error|uncertain
 _NET = re.compile(
     r"\b(net|minus|less|sub|subtracted)\b|(dark|background|dcr) (counts? )?(corr|free|removed)"
 )
+_MINUS_DARK = re.compile(r"(?i)\w\)? ?[-−–] ?(dark|dcr|background|bg\b)")
+# A bare hyphen may only join words, as in `counts-dark` beside `counts-light`.
+_SURELY_MINUS = re.compile(r"(?i) [-–] |[−]|^(pcr|lcr|light|signal|total|photon)")
 _OTHER_VOLTAGE = re.compile(r"trig|thr|level|height|amp|pulse|device|sample|dut")
 
 
@@ -92,9 +95,10 @@ def read_bias(
         warnings += (Notice("assumed_dark", message),)
     counts_cps = _rates(grid, lit, may_be_net=True)
     dark_cps = _rates(grid, unlit, may_be_net=False) if unlit else None
-    is_net = _says_net(lit[0]) or counts_cps.min() < 0
+    headed_net = _says_net(lit[0]) or bool(unlit and _MINUS_DARK.search(lit[0].heading))
+    is_net = headed_net or counts_cps.min() < 0
     if is_net:
-        sign = "its heading" if _says_net(lit[0]) else "its negative values"
+        sign = "its heading" if headed_net else "its negative values"
         message = (
             f"By {sign}, {grid.name}, {lit[0].place} is free of dark counts already. None were "
             "subtracted from it."
@@ -116,8 +120,8 @@ def _name(column: Column) -> str:
 
 
 def _says_net(column: Column) -> bool:
-    """`net_cps`, `counts minus dark`, `counts - dark`."""
-    difference = re.search(r"(?i)\w( [-−] |−)(dark|dcr|background)", column.heading)
+    """`net_cps`, `counts minus dark`, `counts - dark`, `PCR-DCR`."""
+    difference = _MINUS_DARK.search(column.heading) and _SURELY_MINUS.search(column.heading)
     return bool(_NET.search(_name(column)) or difference)
 
 

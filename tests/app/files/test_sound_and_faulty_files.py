@@ -60,3 +60,26 @@ def test_the_zeros_of_dim_light_are_data(rng, dim):
     n, mv = heights_mv(rng, 6000, np.repeat([dim, 0.5, 3], 2000))
     kept, _ = screen.screened_values(np.where(n, mv, 0)[:, None], "v", one_light=True)
     assert kept.all()
+
+
+UA = np.arange(4, 16, 0.25)
+
+
+def rates(rng, plateau):
+    return rng.poisson(50 + plateau / (1 + np.exp((9 - UA) / 0.6))), rng.poisson(50, len(UA))
+
+
+@pytest.mark.parametrize(
+    ("heading", "counts"), [("PCR-DCR", None), ("PCR-DCR", "PCR"), ("counts-dark", "counts")]
+)
+def test_a_difference_has_no_dark_counts_taken_off(rng, heading, counts):
+    net, dark = rates(rng, 50_000)
+    [name] = write("b.csv", f"bias (uA),{heading} (cps),DCR (cps)\n" + lines(UA, net, dark))
+    read = read_bias(name, counts=counts)
+    assert np.array_equal((read.counts_cps - read.dark_cps).ravel(), net)
+
+
+def test_a_hyphen_may_only_join_words(rng):
+    lit, dark = rates(rng, 50_000)
+    read = read_bias(*write("b.csv", "bias_uA,counts-light,counts-dark\n" + lines(UA, lit, dark)))
+    assert np.array_equal(np.hstack([read.counts_cps, read.dark_cps]).T, [lit, dark])
