@@ -17,6 +17,8 @@ _MOST_CLASSES = 9
 _SLACK = 0.03
 # Two humps of one peak are at most half a step apart, and a weak first step is more than that.
 _CLOSE = 0.55
+# Before gaps that agree within a tenth, a smaller shortfall already stands out.
+_EVEN, _SHORT = 0.1, 0.8
 
 
 class Numbering(NamedTuple):
@@ -44,6 +46,8 @@ def is_descending(histograms: Histograms, seen: list[Seen], given: bool | None) 
     # The first gap may be only that between two humps of one peak.
     if _is_at_zero(centres[0], max(gaps[:2])) or _is_at_zero(centres[-1], gaps[-1]):
         return _is_at_zero(centres[-1], gaps[-1])
+    if _is_at_zero(centres[1], gaps[-1]) and _short_gap(centres) == 0:
+        return False
     apart = gaps / (widths[1:] + widths[:-1])
     # Peaks crowd, and end in a hump, on the side of more photons.
     crowded = gaps[0] < 0.8 * gaps[-1] and apart[0] < 0.6 * apart[-1]
@@ -98,28 +102,38 @@ def number_peaks(
             "its distance from zero. If that is wrong, give --first."
         )
         return Numbering(round(steps)), [Notice("assumed_numbering", message)]
+    doubts = "".join(f" {notice.message}" for notice in uneven_spacing(centres))
     raise InputError(
         f"The peaks are at {_listed(centres)}, and the data do not show the photon number of the "
         "first. Give --first 0 if it holds the empty pulses, or --first 1 if those were not "
-        "recorded. If more photons give smaller values, add --descending."
+        f"recorded. If more photons give smaller values, add --descending.{doubts}"
     )
 
 
-def uneven_spacing(centres: Array, first: int) -> list[Notice]:
+def uneven_spacing(centres: Array) -> list[Notice]:
+    if (k := _short_gap(centres)) is None:
+        return []
+    later = np.median(np.abs(np.diff(centres))[k + 1 : k + 4])
+    message = (
+        f"The peaks at {centres[k]:.4g} and {centres[k + 1]:.4g} are far closer than the next "
+        f"ones, which are {later:.3g} apart. If they are two humps of one photon number, the "
+        "second and every class after it are numbered one too high. Look for the cause, such as "
+        "a baseline that jumps."
+    )
+    return [Notice("uneven_spacing", message)]
+
+
+def _short_gap(centres: Array) -> int | None:
     """The gaps between photon numbers stay or shrink. One that is far below the next is none."""
     gaps = np.abs(np.diff(centres))
     for k in range(len(gaps) - 1):
-        later = float(np.median(gaps[k + 1 : k + 4]))
+        later = gaps[k + 1 : k + 4]
+        are_even = len(later) > 1 and np.ptp(later) < _EVEN * later.mean()
+        limit = (_SHORT if are_even else _CLOSE) * np.median(later)
         # The last gap is the least sure, so only the first is judged by it alone.
-        if gaps[k] < _CLOSE * later and (k == 0 or k + 2 < len(gaps)):
-            message = (
-                f"The peaks at {centres[k]:.4g} and {centres[k + 1]:.4g} are far closer than the "
-                f"next ones, which are {later:.3g} apart. If they are two humps of one photon "
-                f"number, every class above {first + k} is numbered one too high. Look at the "
-                "figure, and try another --value."
-            )
-            return [Notice("uneven_spacing", message)]
-    return []
+        if gaps[k] < limit and (k == 0 or len(later) > 1):
+            return k
+    return None
 
 
 def _listed(centres: Array) -> str:

@@ -38,7 +38,7 @@ def find_classes(
         raise InputError(
             f"{'Only one peak' if seen else 'No peak'} stands out of these "
             f"{histograms.counts.sum():,.0f} pulses, so there is nowhere to cut. Take more pulses, "
-            "light of one to three photons a pulse, or another --value."
+            "or light of one to three photons a pulse, or record a value that parts them better."
         )
     every = seen[:: -1 if is_descending(histograms, seen, descending) else 1]
     seen = in_step(every)[:MOST_PEAKS]
@@ -61,7 +61,7 @@ def find_classes(
     cuts = Cuts(ladder, counted.cuts, numbering.levels(len(counted.centres)))
     # A first gap that is far too small ends the run of peaks at once.
     centres = counted.centres if len(seen) > 2 else np.array([peak.centre for peak in every[:3]])
-    notices += uneven_spacing(centres, cuts.levels[0])
+    notices += uneven_spacing(centres)
     advice = "Look at the residuals: the peaks may drift, or have another shape."
     return Classes(cuts, counted, histograms.mu, (*notices, *_warnings(counted, cuts, advice)))
 

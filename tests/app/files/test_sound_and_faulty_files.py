@@ -83,3 +83,14 @@ def test_a_hyphen_may_only_join_words(rng):
     lit, dark = rates(rng, 50_000)
     read = read_bias(*write("b.csv", "bias_uA,counts-light,counts-dark\n" + lines(UA, lit, dark)))
     assert np.array_equal(np.hstack([read.counts_cps, read.dark_cps]).T, [lit, dark])
+
+
+@pytest.mark.parametrize("hump", [-0.65, -0.6])
+def test_a_hump_below_the_empty_pulses_is_named(rng, hump):
+    n = rng.poisson(1.2, 20_000)
+    files = array("v.npy", rng.normal(np.where(n, n, rng.choice([0, hump], len(n))), 0.07))
+    with pytest.raises(InputError, match="two humps"):
+        labctl.classify(files)
+    result = labctl.classify(files, first=0)
+    assert "uneven_spacing" in codes(result)
+    assert not any("--value" in warning.message for warning in result.warnings)
