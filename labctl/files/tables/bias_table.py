@@ -56,7 +56,7 @@ def read_bias(
     options = options or TableOptions()
     if resistance_ohm is not None and not 1 <= resistance_ohm <= 1e10:
         raise InputError(f"--resistance-ohm lies from 1 to 1e10, not at {resistance_ohm:g}.")
-    grid = without_totals(read_grid(path, options, "points"))
+    grid = without_totals(_turned_if_in_rows(read_grid(path, options, "points")))
     axis = _bias_column(grid, bias, resistance_ohm is not None)
     grid = grid.pick(options.columns, lambda column: column is axis)
     lit = [] if counts is None else _chosen(grid, str(counts), "--counts")
@@ -113,6 +113,17 @@ def read_bias(
         )
         warnings += (Notice("subtracted_twice", message),)
     return BiasTable(bias_ua, counts_cps, dark_cps, grid.warnings + warnings, bool(is_net))
+
+
+def _turned_if_in_rows(grid: Grid) -> Grid:
+    """Rows that begin with their names, one of them the bias, are columns."""
+    first, *others = grid.columns
+    if grid.has_header or first.is_numeric or len(others) < max(grid.length, 3):
+        return grid
+    names = [str(cell) for cell in first.cells]
+    if not any(headings.quantity(name) in ("bias", "rate") for name in names):
+        return grid
+    return grid.transposed(names, others)
 
 
 def _name(column: Column) -> str:

@@ -94,3 +94,11 @@ def test_a_hump_below_the_empty_pulses_is_named(rng, hump):
     result = labctl.classify(files, first=0)
     assert "uneven_spacing" in codes(result)
     assert not any("--value" in warning.message for warning in result.warnings)
+
+
+def test_a_bias_table_with_named_rows(rng):
+    lit, dark = rates(rng, 50_000)
+    names = ["bias (uA)", "counts (cps)", "dark (cps)"]
+    read = read_bias(*write("b.csv", lines(names, *np.transpose([UA, lit, dark]))))
+    found = np.column_stack([read.bias_ua, read.counts_cps, read.dark_cps])
+    assert np.array_equal(found.T, [UA, lit, dark])
