@@ -192,6 +192,37 @@ def unwrapped(counts: Array, where: str) -> tuple[Array, list[Notice]]:
     return counts + _COUNTER * wraps, [Notice("wrapped_counts", message)]
 
 
+def unwrapped_curve(counts: Array, where: str) -> tuple[Array, list[Notice]]:
+    """As `unwrapped`, for a curve that rises and need not come down again.
+
+    A detector that latches also drops, but the curve does not then go on at its old slope.
+    """
+    if counts.min() < 0 or counts.max() >= _COUNTER or np.any(counts % 1):
+        return counts, []
+    steps = np.diff(np.unwrap(counts, period=_COUNTER))
+    jumps = np.rint((steps - np.diff(counts)) / _COUNTER)
+    noise = 10 * np.sqrt(_COUNTER)  # five times that of a difference of steps
+    wraps = np.zeros(len(counts))
+    for i in range(1, len(steps)):
+        around = steps[i - 1 : i + 2 : 2]
+        in_line = abs(steps[i] - around.mean()) < 0.5 * np.abs(around).min() + noise
+        has_died = counts[i + 1 : i + 4].max() < noise
+        if jumps[i] > 0 and not wraps[i] and len(around) < 2:
+            break  # one last point shows nothing
+        if (jumps[i] and not in_line) or has_died or steps[i] < -_COUNTER / 8:
+            if wraps[i]:
+                break
+        else:
+            wraps[i + 1] = max(wraps[i] + jumps[i], 0)
+    if not wraps.any():
+        return counts, []
+    message = (
+        f"The counts of {where} wrap at 65,536, as a counter of 16 bits does. That was added back "
+        f"at {np.count_nonzero(wraps):,} of the points."
+    )
+    return counts + _COUNTER * wraps, [Notice("wrapped_counts", message)]
+
+
 def refuse_mixed_units(sizes: Mapping[str, float]) -> None:
     """`sizes` has a number for each part of the data that should be alike, such as its noise."""
     known = {place: size for place, size in sizes.items() if 0 < size < OVERLOAD}

@@ -5,9 +5,11 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import NDArray
 
 from labctl.disk import StrPath
 from labctl.errors import InputError
+from labctl.files.screen import unwrapped_curve
 from labctl.files.tables import curve_units, headings
 from labctl.files.tables.grid import Column, Floats, Grid, is_index, read_grid
 from labctl.files.tables.table_options import TableOptions
@@ -95,6 +97,9 @@ def read_bias(
         warnings += (Notice("assumed_dark", message),)
     counts_cps = _rates(grid, lit, may_be_net=True)
     dark_cps = _rates(grid, unlit, may_be_net=False) if unlit else None
+    for rates, columns in ((counts_cps, lit), (dark_cps, unlit)):
+        if rates is not None:
+            warnings += _unwrap(grid, columns, rates, np.argsort(np.abs(bias_ua), kind="stable"))
     headed_net = _says_net(lit[0]) or bool(unlit and _MINUS_DARK.search(lit[0].heading))
     is_net = headed_net or counts_cps.min() < 0
     if is_net:
@@ -205,6 +210,17 @@ def _one_curve(grid: Grid, columns: Sequence[Column], flag: str) -> list[Column]
             f"one with {flag}, by the start of its headings."
         )
     return found
+
+
+def _unwrap(
+    grid: Grid, columns: Sequence[Column], rates: Floats, order: NDArray[np.intp]
+) -> tuple[Notice, ...]:
+    """Puts `rates` right in place. `order` is that of rising bias."""
+    notices = []
+    for i, column in enumerate(columns):
+        rates[order, i], found = unwrapped_curve(rates[order, i], f"{grid.name}, {column.place}")
+        notices += found
+    return tuple(notices)
 
 
 def _rates(grid: Grid, columns: Sequence[Column], *, may_be_net: bool) -> Floats:

@@ -102,3 +102,14 @@ def test_a_bias_table_with_named_rows(rng):
     read = read_bias(*write("b.csv", lines(names, *np.transpose([UA, lit, dark]))))
     found = np.column_stack([read.bias_ua, read.counts_cps, read.dark_cps])
     assert np.array_equal(found.T, [UA, lit, dark])
+
+
+@pytest.mark.parametrize("plateau", [40_000, 64_000, 65_400, 100_000, 200_000])
+@pytest.mark.parametrize("latches", [False, True])
+def test_a_bias_curve_that_wrapped_is_put_right_and_one_that_latched_is_not(rng, plateau, latches):
+    counts = rates(rng, plateau)[0]
+    if latches:
+        counts[-5:] = [300, 20, 0, 0, 0]
+    read = read_bias(*write("b.csv", "bias_uA,counts_cps\n" + lines(UA, counts % 65536)))
+    assert np.array_equal(read.counts_cps.ravel(), counts)
+    assert ("wrapped_counts" in codes(read)) == (counts.max() > 65535)
