@@ -103,6 +103,10 @@ def read_arrays(path: Path, listed: Listing, choice: Choice) -> Content | Series
             return Series("", pairs[:, 1], axis=pairs[:, 0])
         if choice.holds in (None, "values"):
             return Values(["first", "second"], pairs, mu)
+    if len(names) == len(others) == 1 and choice.holds == "values":
+        each_mu = None if mu is None else np.repeat(mu, others[0])
+        values = arrays.stored[names[0]].whole().reshape(-1, 1)
+        return Values(names, values, each_mu, unit_in(names[0]))
     if len(names) > 1 or len(others) != 1 or others[0] < FEWEST_SAMPLES:
         raise InputError(
             f"{names[0]} in {path.name} has the shape {shape}. labctl takes one or two values or "

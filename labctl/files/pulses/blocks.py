@@ -27,7 +27,7 @@ def read_block(
     if holds not in (None, "histogram2d", "traces"):
         raise InputError(
             f"{name} is a block of {block.shape[0]:,} by {block.shape[1]:,} numbers. For --holds "
-            f"{holds}, name the columns with --value, or save them as an array of their own."
+            f"{holds}, save one row or column of it as an array of its own."
         )
     rows = max(_CHUNK_NUMBERS // block.shape[1], 1)
     start = next(block.pieces(max(rows, _TELLING_ROWS + 1)))

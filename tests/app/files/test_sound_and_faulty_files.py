@@ -113,3 +113,8 @@ def test_a_bias_curve_that_wrapped_is_put_right_and_one_that_latched_is_not(rng,
     read = read_bias(*write("b.csv", "bias_uA,counts_cps\n" + lines(UA, counts % 65536)))
     assert np.array_equal(read.counts_cps.ravel(), counts)
     assert ("wrapped_counts" in codes(read)) == (counts.max() > 65535)
+
+
+def test_a_block_of_values_is_taken_as_such_when_told(rng):
+    n, mv = heights_mv(rng, 3000)
+    assert_sorted(labctl.classify(array("v.npy", mv.reshape(-1, 30)), holds="values"), n)
