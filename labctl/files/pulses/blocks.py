@@ -33,32 +33,36 @@ def read_block(
     start = next(block.pieces(max(rows, _TELLING_ROWS + 1)))
     top = int(len(start) > 1 and _is_times(start[0]) and not _is_times(start[1]))
     left = max(_labels(start[top:]), timed)
+    end = block.shape[1] - _labels(start[top:, left:][:, ::-1])
 
     def pieces() -> Iterator[Chunk]:
         for number, piece in enumerate(block.pieces(rows)):
-            yield piece[top if number == 0 else 0 :, left:]
+            yield piece[top if number == 0 else 0 :, left:end]
 
-    start = start[top:, left:]
+    start = start[top:, left:end]
     if _is_plane(start, holds, name):
-        counts = block.whole()[top:, left:]
+        counts = block.whole()[top:, left:end]
         if not is_counts(counts):
             raise InputError(f"The counts in {name} are not whole numbers from 0. Give raw counts.")
         return Plane(counts)
     timed = timed and not top
     if mu is None and _runs_down(start, pieces(), timed):
-        traces = block.whole()[top:, left:].T
+        traces = block.whole()[top:, left:end].T
         if holds is None and is_spectrum(traces[0]):
             raise InputError(
                 f"{name} could hold a histogram or a trace in each column. Give --holds histogram "
                 "or --holds traces."
             )
         return in_memory(traces, from_scope=left > 0, layout="one in each column")
+    end -= _padding(start)
     layout = ["one in each row"]
     if top:
         layout.append("below their times")
     if left:
         layout.append(f"from column {left + 1} on")
-    count, samples = block.shape[0] - top, block.shape[1] - left
+    if end < block.shape[1]:
+        layout.append(f"up to column {end}")
+    count, samples = block.shape[0] - top, end - left
     return Traces(count, samples, pieces, None if mu is None else mu[top:], layout=" ".join(layout))
 
 
@@ -92,6 +96,16 @@ def _labels(start: Chunk) -> int:
         if is_label:
             found = column + 1
     return found
+
+
+def _padding(start: Chunk) -> int:
+    """How many last columns are zeros that fill up traces whose baseline is elsewhere."""
+    filled = start[start.any(axis=1)]
+    width = len(np.trim_zeros(filled.any(axis=0), "b"))
+    if width < FEWEST_SAMPLES or len(filled) < _TELLING_ROWS:
+        return 0
+    last = filled[:, width - 1]
+    return start.shape[1] - width if np.all(last > 0) or np.all(last < 0) else 0
 
 
 def _is_plane(start: Chunk, holds: str | None, name: str) -> bool:

@@ -118,3 +118,11 @@ def test_a_bias_curve_that_wrapped_is_put_right_and_one_that_latched_is_not(rng,
 def test_a_block_of_values_is_taken_as_such_when_told(rng):
     n, mv = heights_mv(rng, 3000)
     assert_sorted(labctl.classify(array("v.npy", mv.reshape(-1, 30)), holds="values"), n)
+
+
+@pytest.mark.parametrize("behind", [np.arange(500)[:, None], np.zeros((500, 20))])
+def test_columns_behind_the_samples_are_left_out(rng, behind):
+    n, block = traces_mv(rng, 500)
+    result = labctl.classify(array("t.npy", np.hstack([block + 300, behind])))
+    assert_sorted(result, n)
+    assert result.read_as == "500 traces of 48 samples, one in each row up to column 48"
