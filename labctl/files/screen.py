@@ -40,9 +40,10 @@ def screened_values(values: Array, name: str, *, one_light: bool) -> tuple[Mask,
     if max(-values.min(), values.max()) >= OVERLOAD:
         kept = np.abs(values).max(axis=1) < OVERLOAD
         message = (
-            f"{np.count_nonzero(~kept):,} pulses in {name} were left out: they hold "
-            f"{np.abs(values[~kept][0]).max():.3g}, an instrument's mark for an overload or a "
-            "failed reading. If they were too large for its range, the top class lacks them."
+            f"{name} holds {np.abs(values[~kept][0]).max():.3g}, an instrument's mark for an "
+            "overload or a failed reading. Such pulses were left out, "
+            f"{np.count_nonzero(~kept):,} in all. If they were too large for its range, the top "
+            "class lacks them."
         )
         notices.append(Notice("overload", message))
     filled: Mask = np.ones(len(values), bool)
@@ -95,8 +96,8 @@ def _repeated(values: Array) -> Mask | None:
 
 def _repeats(count: int | np.intp, what: str) -> Notice:
     message = (
-        f"{count:,} {what} repeat earlier ones exactly, and were left out. An instrument that is "
-        "read again before its next trigger gives such copies."
+        f"Some {what} repeat earlier ones exactly. They were left out, {count:,} in all. An "
+        "instrument that is read again before its next trigger gives such copies."
     )
     return Notice("repeated_records", message)
 

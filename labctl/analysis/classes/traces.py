@@ -47,8 +47,9 @@ class Filters:
 def learn_filters(chunks: Iterable[Chunk], count: int, samples: int) -> Filters:
     """The filters of `FEATURES`, from an even sample of the `count` traces."""
     if count < _FEWEST_TRACES:
+        few = "1 trace is" if count == 1 else f"{count} traces are"
         raise InputError(
-            f"{count} traces are too few to show peaks. Give hundreds or more, or sort them by "
+            f"{few} too few to show peaks. Give hundreds or more, or sort them by "
             "saved cuts with --cuts. If each number is a pulse of its own, give --holds values."
         )
     stride, seen = count // max(_SAMPLE_NUMBERS // samples, 200) + 1, 0

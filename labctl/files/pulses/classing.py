@@ -1,6 +1,7 @@
 """The classes of the pulses in files: by cuts that are found, or by saved ones."""
 
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from dataclasses import replace
 from pathlib import Path
 
@@ -42,7 +43,23 @@ def read_lights(
         raise
 
 
+@contextmanager
+def _saying_how_read(lights: Lights) -> Iterator[None]:
+    """A refusal often comes of a file that was read as something else."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{error} The data were read as {lights.text()}.") from None
+
+
 def find_cuts(
+    lights: Lights, feature: str | None, first: int | None, descending: bool | None, pixels: bool
+) -> tuple[Classes, SavedCuts]:
+    with _saying_how_read(lights):
+        return _find_cuts(lights, feature, first, descending, pixels)
+
+
+def _find_cuts(
     lights: Lights, feature: str | None, first: int | None, descending: bool | None, pixels: bool
 ) -> tuple[Classes, SavedCuts]:
     if lights.kind != "traces":
@@ -93,8 +110,9 @@ def apply_saved(lights: Lights, saved: SavedCuts, feature: str | None) -> Classe
             f"The cuts are for the {saved.value} of {made_for}, and these files hold "
             f"{describe(lights.kind, lights.width)}. Record and choose them as before."
         )
-    [histograms], clipped = lights.histograms(saved.line, saved.filters, saved.cuts.edges)
-    return replace(apply_cuts(histograms, saved.cuts), clipped=clipped)
+    with _saying_how_read(lights):
+        [histograms], clipped = lights.histograms(saved.line, saved.filters, saved.cuts.edges)
+        return replace(apply_cuts(histograms, saved.cuts), clipped=clipped)
 
 
 def noting(result: Classes, *notices: Notice) -> Classes:
@@ -102,9 +120,10 @@ def noting(result: Classes, *notices: Notice) -> Classes:
 
 
 def clipping(result: Classes) -> list[Notice]:
+    count = sum(result.clipped)
     message = (
-        f"{sum(result.clipped):,} clipped traces were set aside. A counts table and a fit have "
-        "them in their top class."
+        f"{count:,} clipped {'trace was' if count == 1 else 'traces were'} set aside. A counts "
+        "table and a fit have them in their top class."
     )
     return [Notice("clipped", message)] if any(result.clipped) else []
 

@@ -36,6 +36,7 @@ class Lights:
         contents, self.warnings = read_pulses(paths, choice)
         self.unit = next(filter(None, (getattr(c, "unit", "") for _, c in contents)), "")
         self._files = len(paths)
+        self._screened: int | None = None  # the pulses that passed the screen, once all were read
         if mu is not None and len(mu) not in (1, len(contents)):
             raise InputError(
                 f"--mu has {len(mu)} values for {len(contents)} files or columns of counts. Give "
@@ -90,16 +91,16 @@ class Lights:
         contents = [part.content for part in self.parts]
         first, details = contents[0], list[str]()
         if isinstance(first, Traces):
-            count = sum(content.count for content in contents if isinstance(content, Traces))
+            count = self._screened or sum(c.count for c in contents if isinstance(c, Traces))
             details += [
                 f"{count:,} {'trace' if count == 1 else 'traces'} of {self.width:,} samples",
                 first.layout,
             ]
         elif isinstance(first, Values):
             count = sum(len(content.values) for content in contents if isinstance(content, Values))
-            details.append(
-                f"{count:,} pulses with {'two values' if self.width == 2 else 'a value'} each"
-            )
+            values = "two values" if self.width == 2 else "a value"
+            one = f"1 pulse with {values}"
+            details.append(one if count == 1 else f"{count:,} pulses with {values} each")
         else:
             number = "a histogram" if len(contents) == 1 else f"{len(contents)} histograms"
             details.append(f"{number} of {' by '.join(f'{n:,}' for n in first.counts.shape)} bins")
@@ -141,12 +142,15 @@ class Lights:
         clipped, kept = [0] * size, [list[Array]() for _ in range(size)]
         counts = np.zeros((size, 0 if edges is None else len(edges) + 1))
         screen = TraceScreen(remembers=edges is None)
+        screened = 0
         for light, values, set_aside in self._values(line, filters, screen):
+            screened += len(values) + set_aside
             clipped[light] += set_aside
             if edges is None:
                 kept[light].append(values)
             else:
                 counts[light] += between_edges(edges, values[:, 0])
+        self._screened = screened
         self.warnings += screen.notices()
         clipped = clipped if filters else []
         if edges is not None:

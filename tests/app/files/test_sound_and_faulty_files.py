@@ -126,3 +126,11 @@ def test_columns_behind_the_samples_are_left_out(rng, behind):
     result = labctl.classify(array("t.npy", np.hstack([block + 300, behind])))
     assert_sorted(result, n)
     assert result.read_as == "500 traces of 48 samples, one in each row up to column 48"
+
+
+def test_results_and_refusals_say_what_was_used(rng):
+    block = traces_mv(rng, 500)[1]
+    result = labctl.classify(array("t.npy", np.concatenate([block, 0 * block[:200]])))
+    assert result.read_as.startswith("500 traces")
+    with pytest.raises(InputError, match="read as 900 pulses with a value each"):
+        labctl.classify(array("v.npy", rng.normal(size=900)))

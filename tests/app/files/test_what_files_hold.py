@@ -160,7 +160,7 @@ def test_where_the_evidence_is_split_holds_settles_it(rng):
     with pytest.raises(InputError, match=r"--holds histogram.*--holds traces.*--holds values"):
         labctl.classify(files)
     assert_sorted(labctl.classify(files, holds="values"), n)
-    with pytest.raises(InputError, match="1 traces are too few"):
+    with pytest.raises(InputError, match="1 trace is too few"):
         labctl.classify(files, holds="traces")
     with pytest.raises(InputError, match="a count is a whole number"):
         labctl.classify(files, holds="histogram")
