@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Sequence
+from itertools import islice
 
 import numpy as np
 
@@ -13,10 +14,13 @@ from labctl.files.pulses.units import unit_in, unit_named
 from labctl.files.screen import is_sorted
 from labctl.files.tables import headings
 from labctl.files.tables.grid import Column, Grid, is_index
+from labctl.files.tables.layout import as_text
 from labctl.files.tables.settings_lines import stated
 
 _CHANNEL = re.compile(r"(?i)(ch(an(nel)?)?|c) ?[\da-d]v?\b|ampl|volt|^v$|\d \(volt")
 _SAMPLE_AXIS = re.compile(r"(?i)(x|\(?seconds?\)?|samples?)( \(.*)?")
+# So many rows show that a column repeats itself by design.
+_TELLING_ROWS = 64
 
 
 def block_of(grid: Grid, columns: Sequence[Column]) -> Array:
@@ -34,6 +38,15 @@ def glance(grid: Grid, column: Column) -> Array:
 
 def numbers_rows(column: Column) -> bool:
     return headings.role(column.heading) == "index" and is_index(column.cells)
+
+
+def taking_turns(column: Column) -> list[str]:
+    """The few cells that it repeats in a fixed order, too few to be the times of a trace."""
+    cells = list(islice(column.cells, _TELLING_ROWS))
+    turns = list(dict.fromkeys(cells))
+    if len(cells) < _TELLING_ROWS or not 1 < len(turns) < FEWEST_SAMPLES or "" in turns:
+        return []
+    return list(map(as_text, turns)) if cells[len(turns) :] == cells[: -len(turns)] else []
 
 
 def says_time(column: Column) -> bool:

@@ -19,6 +19,7 @@ from labctl.files.pulses.columns import (
     says_counts,
     says_time,
     source_of,
+    taking_turns,
     unit_of,
 )
 from labctl.files.pulses.contents import (
@@ -56,6 +57,7 @@ def read_table(path: Path, choice: Choice) -> tuple[Sequence[Content | Series], 
     if choice.counts is not None or choice.holds == "histogram":
         return _asked_histograms(grid, choice, columns, named, mu), grid.warnings
     grid.require_one_channel(named or (columns if len(columns) == 1 else []))
+    grid = _noting_turns(grid, [mu_column, *named])
     if choice.table.columns is None and not named and not grid.has_header:
         _refuse_text_among(grid, columns)
     return _contents(grid, choice.holds, columns, named, mu), grid.warnings
@@ -109,6 +111,20 @@ def _one(grid: Grid, name: str, flag: str) -> Column:
         places = " and ".join(column.place for column in found[:2])
         raise InputError(f"{flag} {name} fits both {places} of {grid.name}. Give its number.")
     return found[0]
+
+
+def _noting_turns(grid: Grid, used: list[Column | None]) -> Grid:
+    """It may as well be a setting of the light, so it is no ground for a refusal."""
+    for column in grid.columns:
+        if column not in used and (turns := taking_turns(column)):
+            name = column.heading or column.number
+            message = (
+                f"In {grid.name}, {column.place} goes through {', '.join(turns)} again and again. "
+                "If those are channels, they were mixed and the classes are wrong. Choose one, as "
+                f'with --where "{name}={turns[0]}".'
+            )
+            return grid.noting("mixed_channels", message)
+    return grid
 
 
 def _refuse_text_among(grid: Grid, columns: list[Column]) -> None:

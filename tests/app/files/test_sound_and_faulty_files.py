@@ -9,7 +9,7 @@ from labctl.files import screen
 from labctl.files.tables.bias_table import read_bias
 from tests.app.files import made_files as made
 from tests.app.files.made_files import array, each, heights_mv, lines, traces_mv, write
-from tests.app.files.test_what_files_hold import advised, assert_sorted, codes
+from tests.app.files.test_what_files_hold import assert_sorted, codes
 
 
 @pytest.fixture
@@ -134,3 +134,12 @@ def test_results_and_refusals_say_what_was_used(rng):
     assert result.read_as.startswith("500 traces")
     with pytest.raises(InputError, match="read as 900 pulses with a value each"):
         labctl.classify(array("v.npy", rng.normal(size=900)))
+
+
+@pytest.mark.parametrize("head", ["Source,height\n", "input,height\n", ""])
+def test_a_column_that_takes_turns_is_pointed_out(rng, head):
+    (n, bright), (_, dim) = heights_mv(rng, 1500), heights_mv(rng, 1500, 0.3)
+    files = write("v.csv", head + lines([1, 2] * 1500, np.ravel([bright, dim], "F")))
+    warnings = labctl.classify(files, value="2").warnings
+    [where] = [w.message.split('"')[1] for w in warnings if w.code == "mixed_channels"]
+    assert_sorted(labctl.classify(files, value="2", table=TableOptions(where=where)), n)
