@@ -23,7 +23,7 @@ OVERLOAD = 1e30
 _COUNTER = 2**16
 # Units differ by 1,000. Noise, gain and light change a size by far less.
 _UNIT_JUMP = 300
-_STRETCHES = 20
+_STRETCHES, _END = 20, 50
 _MOST_CHANNELS = 64
 # Shorter or quieter traces can be the same by chance.
 _FEWEST_CHANGES = 16
@@ -87,11 +87,24 @@ def _repeated(values: Array) -> Mask | None:
         starts = starts[first[starts + step] == first[step]]
     if len(starts) and np.array_equal(values[starts[0] :], values[: -starts[0]]):
         return np.arange(len(values)) >= int(starts[0])
+    if len(starts) and len(np.unique(first[: starts[0]])) >= _FEWEST_CHANGES:
+        copies = _repeated_buffers(values, int(starts[0]))
+        if copies.any():
+            return copies
     again = np.append(False, (values[1:] == values[:-1]).all(axis=1))
     # Values on a grid also meet by chance, and then as often a hundred pulses apart.
     by_chance = np.count_nonzero((values[101:] == values[:-101]).all(axis=1))
     excess = np.count_nonzero(again) - 3 * by_chance
     return again if excess > 10 + 0.01 * len(values) else None
+
+
+def _repeated_buffers(values: Array, size: int) -> Mask:
+    """The pulses of each buffer that is the same as the one before it."""
+    buffers = values[: len(values) // size * size].reshape(len(values) // size, -1)
+    is_copy = (buffers[1:] == buffers[:-1]).all(axis=1)
+    again = np.zeros(len(values), bool)
+    again[size : size * len(buffers)] = np.repeat(is_copy, size)
+    return again
 
 
 def _repeats(count: int | np.intp, what: str) -> Notice:
@@ -247,6 +260,10 @@ def refuse_change_of_unit(values: Array, name: str) -> None:
     for start in range(0, length * _STRETCHES, length):
         stretch = values[start : start + min(length, 1000)]
         sizes[f"{name} near pulse {start + 1:,}"] = float(np.quantile(np.abs(stretch), 0.9))
+    # A short part at either end is lost in its stretch.
+    for place, end in (("start", values[:_END]), ("end", values[-_END:])):
+        if (largest := float(np.abs(end).max())) < min(sizes.values()) / 10:
+            sizes[f"the {place} of {name}"] = largest
     refuse_mixed_units(sizes)
 
 

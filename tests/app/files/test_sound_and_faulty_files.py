@@ -143,3 +143,17 @@ def test_a_column_that_takes_turns_is_pointed_out(rng, head):
     warnings = labctl.classify(files, value="2").warnings
     [where] = [w.message.split('"')[1] for w in warnings if w.code == "mixed_channels"]
     assert_sorted(labctl.classify(files, value="2", table=TableOptions(where=where)), n)
+
+
+def test_buffers_that_were_read_twice_count_once(rng):
+    n, mv = heights_mv(rng, 3000)
+    result = labctl.classify(array("v.npy", np.repeat(mv.reshape(-1, 100), 2, axis=0).ravel()))
+    assert_sorted(result, n)
+    assert "repeated_records" in codes(result)
+
+
+def test_a_short_end_in_another_unit_is_refused(rng):
+    mv = heights_mv(rng, 3000)[1]
+    mv[-80:] /= 1000
+    with pytest.raises(InputError, match="as with mV and V"):
+        labctl.classify(array("v.npy", mv))
