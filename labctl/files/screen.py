@@ -21,6 +21,10 @@ OVERLOAD = 1e30
 """SCPI instruments give 9.9e37 for an overload and 9.91e37 for a failure. No reading comes near."""
 
 _COUNTER = 2**16
+# Five times the scatter between the steps of a curve near the counter's end.
+_STEP_NOISE = 10 * _COUNTER**0.5
+# Counts just past the counter's end scatter by 256, so they do not stay below this.
+_DEAD = 100
 # Units differ by 1,000. Noise, gain and light change a size by far less.
 _UNIT_JUMP = 300
 _STRETCHES, _END = 20, 50
@@ -215,20 +219,20 @@ def unwrapped_curve(counts: Array, where: str) -> tuple[Array, list[Notice]]:
         return counts, []
     steps = np.diff(np.unwrap(counts, period=_COUNTER))
     jumps = np.rint((steps - np.diff(counts)) / _COUNTER)
-    noise = 10 * np.sqrt(_COUNTER)  # five times that of a difference of steps
-    wraps = np.zeros(len(counts))
+    wraps, on_slope = np.zeros(len(counts)), False
     for i in range(1, len(steps)):
-        around = steps[i - 1 : i + 2 : 2]
-        in_line = abs(steps[i] - around.mean()) < 0.5 * np.abs(around).min() + noise
-        has_died = counts[i + 1 : i + 4].max() < noise
-        if jumps[i] > 0 and not wraps[i] and len(around) < 2:
-            break  # one last point shows nothing
+        around, after = steps[i - 1 : i + 2 : 2], counts[i + 1 : i + 4]
+        in_line = abs(steps[i] - around.mean()) < 0.5 * np.abs(around).min() + _STEP_NOISE
+        has_died = np.median(after) < (_DEAD if len(after) == 3 else 1)
         if (jumps[i] and not in_line) or has_died or steps[i] < -_COUNTER / 8:
             if wraps[i]:
                 break
-        else:
-            wraps[i + 1] = max(wraps[i] + jumps[i], 0)
-    if not wraps.any():
+            continue
+        wraps[i + 1] = max(wraps[i] + jumps[i], 0)
+        if jumps[i] > 0 and len(around) == 2 and around.min() > _STEP_NOISE:
+            on_slope = True
+    # On a plateau, only a curve that keeps crossing the counter's end shows a wrap.
+    if not on_slope and np.count_nonzero(np.diff(wraps)) < 5:
         return counts, []
     message = (
         f"The counts of {where} wrap at 65,536, as a counter of 16 bits does. That was added back "
