@@ -210,6 +210,18 @@ def unwrapped(counts: Array, where: str) -> tuple[Array, list[Notice]]:
     return counts + _COUNTER * wraps, [Notice("wrapped_counts", message)]
 
 
+def may_have_wrapped(counts: Array, where: str) -> list[Notice]:
+    """For a histogram that fits poorly. In a peak of few bins, a wrap cannot be undone."""
+    if not _COUNTER / 2 < counts.max() < _COUNTER - 1:
+        return []
+    message = (
+        f"The counts of {where} come near 65,536 and never pass it. If the peaks in the figure "
+        "have notches for tops, a counter of 16 bits wrapped and the classes are wrong. Count "
+        "for a shorter time."
+    )
+    return [Notice("maybe_wrapped", message)]
+
+
 def unwrapped_curve(counts: Array, where: str) -> tuple[Array, list[Notice]]:
     """As `unwrapped`, for a curve that rises and need not come down again.
 

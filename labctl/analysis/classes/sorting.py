@@ -37,7 +37,7 @@ def find_classes(
     if len(seen) < 2:
         raise InputError(
             f"{'Only one peak' if seen else 'No peak'} stands out of these "
-            f"{histograms.counts.sum():,.0f} pulses, so there is nowhere to cut. Take more pulses, "
+            f"{histograms.counts.sum():,.0f} pulses, so there is nowhere to cut. Take more pulses "
             "or light of one to three photons a pulse, or record a value that parts them better."
         )
     every = seen[:: -1 if is_descending(histograms, seen, descending) else 1]

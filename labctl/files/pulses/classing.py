@@ -14,6 +14,7 @@ from labctl.errors import InputError
 from labctl.files.pulses.contents import Choice
 from labctl.files.pulses.cuts_file import SavedCuts
 from labctl.files.pulses.lights import Lights, describe
+from labctl.files.screen import may_have_wrapped
 from labctl.results import Notice
 
 
@@ -69,6 +70,9 @@ def _find_cuts(
             name += lights.names[1]
         [histograms], _ = lights.histograms(line, None)
         result = find_classes(histograms, first=first, descending=descending, has_pixels=pixels)
+        if lights.kind == "histogram" and result.tally.goodness.rejected:
+            for counts, label in zip(histograms.counts, lights.labels, strict=True):
+                result = noting(result, *may_have_wrapped(counts, label))
         return result, SavedCuts(result.rule, name, [], line, None)
 
     filters = lights.filters()

@@ -157,3 +157,16 @@ def test_a_short_end_in_another_unit_is_refused(rng):
     mv[-80:] /= 1000
     with pytest.raises(InputError, match="as with mV and V"):
         labctl.classify(array("v.npy", mv))
+
+
+@pytest.mark.parametrize("bins", [70, 100, 140])
+def test_narrow_peaks_that_wrapped_are_pointed_out(rng, bins):
+    counts, edges = np.histogram(heights_mv(rng, 2_000_000)[1], bins, (-7, 72))
+
+    def warnings(counts):
+        text = "height,counts\n" + lines((edges[1:] + edges[:-1]) / 2, counts)
+        return codes(labctl.classify(write("h.csv", text), first=0, descending=False))
+
+    assert warnings(counts % 65536) & {"maybe_wrapped", "wrapped_counts"}
+    sound = rng.binomial(counts, 60_000 / counts.max())
+    assert not warnings(sound) & {"maybe_wrapped", "wrapped_counts"}
