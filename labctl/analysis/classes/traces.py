@@ -16,6 +16,10 @@ Chunk = NDArray[Any]
 """[trace, sample], in the type of its file."""
 
 _SAMPLE_NUMBERS, _FEWEST_TRACES = 4_000_000, 50
+# Noise below this, in steps of the digitiser, leaves nearly every sample on one or two levels.
+_QUIET = 0.55
+# Noise of half a step evens out a grid to about 1 %.
+_SPREAD = 0.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,6 +29,8 @@ class Filters:
     negative: bool
     rail: float | None
     """The level at which the digitiser clips, if it was seen to."""
+    grid_step: float = 0.0
+    """Between the digitiser's levels, if the noise is too small to hide them."""
 
     @property
     def takes_baseline(self) -> bool:
@@ -42,6 +48,14 @@ class Filters:
             at_rail = chunk <= rail if self.negative else chunk >= rail
             clipped[np.flatnonzero(at_rail) // chunk.shape[1]] = True
         return values.astype(float), clipped
+
+    def off_grid(self, values: Array, rng: np.random.Generator) -> Array:
+        """With the noise that hides the digitiser's levels, which would pass for peaks."""
+        if not self.grid_step:
+            return values
+        sigma = _SPREAD * self.grid_step * np.linalg.norm(self.weights, axis=0)
+        # One draw for each trace, so that saved cuts give the same traces the same values.
+        return np.asarray(values + sigma * rng.standard_normal((len(values), 1)))
 
 
 def learn_filters(chunks: Iterable[Chunk], count: int, samples: int) -> Filters:
@@ -76,13 +90,24 @@ def learn_filters(chunks: Iterable[Chunk], count: int, samples: int) -> Filters:
     top, onset = int(pulse.argmax()), _onset(pulse)
     if onset >= 2:
         baseline[: onset * 4 // 5] = 1 / (onset * 4 // 5)
+    grid_step = _bare_grid(traces, int(np.abs(pulse[: max(onset, 1)]).argmin()))
     traces = sign * (traces - (traces @ baseline)[:, None])
     height, area = (_around(pulse > part * pulse[top], top) for part in (0.97, 0.05))
     component = _first_component(traces - traces.mean(axis=0), pulse)
     # On the scale of the height, so that one cell reads alike in both.
     component *= pulse[top] / (component @ pulse)
     weights = np.column_stack([height / height.sum(), area, component])
-    return Filters(sign * (weights - np.outer(baseline, weights.sum(axis=0))), sign < 0, rail)
+    weights = sign * (weights - np.outer(baseline, weights.sum(axis=0)))
+    return Filters(weights, sign < 0, rail, grid_step)
+
+
+def _bare_grid(traces: Array, resting: int) -> float:
+    """The digitiser's step if the sample `resting`, before the pulse, hardly varies; else 0."""
+    levels = np.unique(traces[:1000])
+    if len(levels) < 8:  # the levels may be the photon numbers themselves
+        return 0.0
+    step = float(np.diff(levels).min())
+    return step if traces[:, resting].std() < _QUIET * step else 0.0
 
 
 def _onset(pulse: Array) -> int:

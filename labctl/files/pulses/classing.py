@@ -102,6 +102,13 @@ def _find_cuts(
     if not filters.takes_baseline:
         message = "The traces start inside the pulse, so no baseline was taken off."
         result = noting(result, Notice("no_baseline", message))
+    if filters.grid_step:
+        message = (
+            "The noise of these traces is about half a step of the digitiser or less. So that its "
+            "levels make no peaks, noise of half a step was added, which widens the peaks. More "
+            "gain avoids that."
+        )
+        result = noting(result, Notice("quiet_traces", message))
     filters = replace(filters, weights=filters.weights[:, [FEATURES.index(best)]])
     return result, SavedCuts(result.rule, best, [], None, filters)
 

@@ -55,6 +55,7 @@ class _Filters(_Strict):
     weights: list[tuple[float]]
     negative: bool
     rail: float | None
+    grid_step: Annotated[float, Field(ge=0)] = 0.0
 
 
 class _Document(_Strict):
@@ -113,6 +114,10 @@ def read_cuts(path: Path) -> SavedCuts:
     raise InputError(f"The file of cuts {path} is damaged. {fault} {_WAY_OUT}")
 
 
+def _filters(stored: _Filters) -> Filters:
+    return Filters(np.array(stored.weights), stored.negative, stored.rail, stored.grid_step)
+
+
 def _saved(stored: _Document) -> SavedCuts:
     peaks, values, filters = stored.peaks, np.array(stored.cuts), stored.filters
     parameters, root = np.array(peaks.parameters), np.array(peaks.root)
@@ -128,6 +133,6 @@ def _saved(stored: _Document) -> SavedCuts:
         stored.value,
         stored.names,
         None if stored.line is None else np.array(stored.line),
-        Filters(np.array(filters.weights), filters.negative, filters.rail) if filters else None,
+        _filters(filters) if filters else None,
         stored.unit,
     )

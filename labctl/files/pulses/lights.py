@@ -165,7 +165,7 @@ class Lights:
         self, line: Array | None, filters: Filters | None, screen: TraceScreen
     ) -> Iterator[tuple[int, Array, int]]:
         """Pieces of [pulse, value], each with its light and the traces that were clipped."""
-        zeros = ZeroTraces()
+        zeros, rng = ZeroTraces(), np.random.default_rng(0)
         for part in self.parts:
             content, start = part.content, 0
             if isinstance(content, Values):
@@ -186,10 +186,11 @@ class Lights:
                     own = kept if mu is None else kept & (mu == level)
                     zeros.add(light, is_zero if mu is None else is_zero[mu == level])
                     usable = values.compress(own & ~clipped, axis=0)
-                    yield light, usable, int(np.count_nonzero(own & clipped))
+                    yield light, filters.off_grid(usable, rng), int(np.count_nonzero(own & clipped))
         if filters:
             for light, count in zeros.empty_pulses().items():
-                yield light, np.zeros((count, filters.weights.shape[1])), 0
+                empty = np.zeros((count, filters.weights.shape[1]))
+                yield light, filters.off_grid(empty, rng), 0
             self.warnings += zeros.notices()
 
 

@@ -170,3 +170,15 @@ def test_narrow_peaks_that_wrapped_are_pointed_out(rng, bins):
     assert warnings(counts % 65536) & {"maybe_wrapped", "wrapped_counts"}
     sound = rng.binomial(counts, 60_000 / counts.max())
     assert not warnings(sound) & {"maybe_wrapped", "wrapped_counts"}
+
+
+@pytest.mark.parametrize("noise", [0.1, 0.2, 0.3])
+@pytest.mark.parametrize("baseline", [0, 30, 30.5])
+def test_quiet_traces_are_not_sorted_by_their_grid(rng, noise, baseline):
+    n, time = rng.poisson(0.6, 3000), np.maximum(made.TIMES_NS, 0) / 9
+    pulses = rng.normal(10 * n, 0.5)[:, None] * time * np.exp(1 - time)
+    files = array("t.npy", np.rint(rng.normal(baseline + pulses, noise)).astype("i1"))
+    assert_sorted(result := labctl.classify(files, holds="traces", save_cuts="c.json"), n)
+    assert "quiet_traces" in codes(result)
+    assert_sorted(again := labctl.classify(files, holds="traces", cuts="c.json"), n)
+    assert ("poor_fit" in codes(again)) == ("poor_fit" in codes(result))
