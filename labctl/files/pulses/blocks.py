@@ -101,7 +101,7 @@ def _labels(start: Chunk) -> int:
 def _padding(start: Chunk) -> int:
     """How many last columns are zeros that fill up traces whose baseline is elsewhere."""
     filled = start[start.any(axis=1)]
-    width = len(np.trim_zeros(filled.any(axis=0), "b"))
+    width = int(np.flatnonzero(filled.any(axis=0)).max(initial=-1)) + 1
     if width < FEWEST_SAMPLES or len(filled) < _TELLING_ROWS:
         return 0
     last = filled[:, width - 1]
