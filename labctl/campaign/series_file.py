@@ -184,7 +184,7 @@ def _check_values(member: Member, varied: tuple[str, ...], path: Path) -> None:
             continue
         raise InputError(f"{path} is damaged or edited: member {member.name} {fault}. {_RESTORE}")
     for request in member.requests:
-        key = _ASKED_FOR.get(request.action)
+        key = _ASKED_FOR.get(request.action, "")
         if key and request.value != settings.get(key):
             raise InputError(
                 f"{path} is damaged or edited: member {member.name} has {key} = "
