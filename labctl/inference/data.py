@@ -51,6 +51,8 @@ class FitData:
     """Detected photons in every pulse, besides those of μ."""
     energies: tuple[Array, Array] | None = None
     """The pulse energies to average over, and their weights. None if all pulses are alike."""
+    unfolded: bool = False
+    """Whether the clicks were corrected for overlaps, and so are only roughly multinomial."""
 
     @property
     def no_pulls(self) -> Array:

@@ -32,6 +32,8 @@ class Nuisance:
     passing: Array | None = None
     """[sample, clicks, level]: added to the chance that a pulse of so many clicks is counted at
     that level. The last row stands for all pulses of more clicks."""
+    of_unfolding: bool = False
+    """Whether it is the error of counts that were corrected for the overlap of their classes."""
 
     @property
     def changes_only_mu(self) -> bool:

@@ -34,4 +34,7 @@ def overlap_nuisances(
     levels = list(fullest.levels[1:])
     levels += range(levels[-1] + 1, levels[-1] + 1 + count - len(levels))
     ideal = ideal_passing(padded_levels([levels]), levels[-1])
-    return [Nuisance(0.0, 1.0, passing=change[:, None] * ideal) for change in relative]
+    return [
+        Nuisance(0.0, 1.0, passing=change[:, None] * ideal, of_unfolding=True)
+        for change in relative
+    ]

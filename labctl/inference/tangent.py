@@ -49,7 +49,8 @@ def problem_of(counts: Counts) -> Problem:
         return Problem(own, None)
     samples = counts.samples + evidence.samples
     plain = fit_data(replace(counts, samples=samples))
-    plain = replace(plain, mu=plain.mu * np.exp(evidence.log_mu))
+    unfolded = any(nuisance.of_unfolding for nuisance in evidence.nuisances)
+    plain = replace(plain, mu=plain.mu * np.exp(evidence.log_mu), unfolded=unfolded)
     if not evidence.nuisances:
         return Problem(plain, evidence)
     top = plain.model.most_clicks

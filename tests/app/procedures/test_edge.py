@@ -46,6 +46,12 @@ def test_the_one_setting_gives_the_efficiency_and_the_confusion(tmp_path):
     assert "spectrum" in plots_in(sections_of(result))
 
 
+def test_the_noise_of_unfolded_counts_does_not_get_a_sound_bench_rejected(tmp_path):
+    goodness = measured(tmp_path, EDGE | {"simulation.seed": 11}).fit.goodness
+    assert goodness.dof > 20
+    assert not goodness.rejected
+
+
 def test_errors_cover_the_truth_on_a_rough_bench(tmp_path):
     result = measured(tmp_path, drawn_edge(2) | SHORT | {"thresholds.levels_v": [0.04]})
     assert abs(efficiency_pull(result)) < 3
