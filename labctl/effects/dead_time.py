@@ -57,7 +57,7 @@ _EARLY_HARM = Allowance(
 # Of a peak before the window. Many inputs and runs are searched, so it must be this many σ.
 _EARLY_SIGMAS = 6.0
 # The harms are of first order in such a peak. On the twin that holds at 0.9 % of the pulses, and
-# at 3.6 % it puts the shares over 3 σ off.
+# fails at 9 %.
 _MOST_EARLY = 0.02
 # The dip shows where nearly every pulse clicks, and there is a background to see it in.
 _BUSY_CHANCE, _LEAST_BACKGROUND_IN_A_BIN = 0.9, 2.0

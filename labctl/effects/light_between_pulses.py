@@ -24,6 +24,8 @@ _UNSEEN = Allowance(
 )
 # As χ², 3 σ: afterpulses have died away late in the period, so what is there is mostly light.
 _FAVOUR_LIGHT = 9.0
+# Clicks that do not saturate never tell the two apart. A judgement: it is then light, 99 to 1.
+_FAVOUR_WITHOUT_PIXELS = 18.0
 # Detected photons. It takes in the fainter of the bright checks, which is lever enough.
 _MOST_EXPOSURE = 5.0
 
@@ -44,7 +46,8 @@ def steady_light(sweep: SweepData) -> Strays:
         weights = 1 / (np.hypot(sigma, GROWTH_HOLDS.value * clicks) + one_click)
         clicks -= np.polyfit(exposure, clicks, 1, w=weights)[1]
     sigma = np.hypot(sigma, dark_cps.sigma * period_s)
-    found = stray_clicks.explain(sweep, points, clicks, sigma, _FAVOUR_LIGHT)
+    favour = _FAVOUR_LIGHT if sweep.pixels else _FAVOUR_WITHOUT_PIXELS
+    found = stray_clicks.explain(sweep, points, clicks, sigma, favour)
     if found.cause != "ringing":
         return found
     # Nothing rings so late. Whatever grows faster than the light may hide light, and all of the

@@ -27,6 +27,9 @@ _ALIKE = 1.5
 # A judgement: far beyond what the laws of growth may be off by, yet within what ringing gains
 # between the two bright checks, which may be all that a bright sweep has to show it.
 _FASTER_THAN_LIGHT = 1.3
+# Judgements. Above so many detected photons, a loss of some per cent of the tags matters. Neither
+# a drift nor the dials' error takes the efficiency to this part of that in the next fainter light.
+_BRIGHT_EXPOSURE, _BLINDED = 2.0, 0.85
 # A χ² for each point of 3 σ squared: no single cause fits, so there are several at once.
 _SEVERAL_CAUSES = 9.0
 # A convention: a cause is named if it has this chance.
@@ -64,8 +67,21 @@ def single_click_points(sweep: SweepData, most_exposure: float) -> list[Acquisit
     So those above `most_exposure` are left out, unless the sweep has nothing much fainter.
     """
     lit = [each for each in sweep.fitted if each.counts_single_clicks and each.mu]
+    lit = _not_blinded(sweep, lit)
     limit = max(most_exposure, _ALIKE * min(map(sweep.exposure, lit)))
     return [each for each in lit if sweep.exposure(each) <= limit]
+
+
+def _not_blinded(sweep: SweepData, lit: Sequence[Acquisition]) -> list[Acquisition]:
+    """Lost tags pass for empty pulses, and make a bright light seem far fainter than it is."""
+    blinded, last_per_photon = [], 0.0
+    for each in sorted(lit, key=lambda each: each.mu):
+        exposure = sweep.exposure(each)
+        if exposure > _BRIGHT_EXPOSURE and exposure / each.mu < _BLINDED * last_per_photon:
+            blinded.append(each)
+        else:
+            last_per_photon = exposure / each.mu
+    return [each for each in lit if each not in blinded]
 
 
 def all_alike(sweep: SweepData, points: Sequence[Acquisition]) -> bool:

@@ -52,6 +52,14 @@ def test_the_noise_of_unfolded_counts_does_not_get_a_sound_bench_rejected(tmp_pa
     assert not goodness.rejected
 
 
+def test_a_blinded_bright_check_does_not_make_stray_light_pass_for_ringing(tmp_path):
+    bench = drawn_edge(39)
+    between, late, *_ = measured(tmp_path, bench).fit.health
+    assert between.value == pytest.approx(bench["simulation.light_between_pulses"], rel=0.1)
+    assert between.sigma < 0.01
+    assert "ringing" not in late.found
+
+
 def test_errors_cover_the_truth_on_a_rough_bench(tmp_path):
     result = measured(tmp_path, drawn_edge(2) | SHORT | {"thresholds.levels_v": [0.04]})
     assert abs(efficiency_pull(result)) < 3
