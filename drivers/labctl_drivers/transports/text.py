@@ -147,7 +147,9 @@ class TextLink(Link[Wire]):
             self.close()
             kind = TransientError if self._identity or not other.isascii() else InstrumentError
             expected = repr(self._identity[0]) if self._identity else f"a {self.model}"
-            remedy = _WORKED_BEFORE if self._identity else self._dialect.remedy
+            remedy = self._dialect.remedy
+            if self._identity and not self._dialect.may_need_clearing:  # that can befall it later
+                remedy = _WORKED_BEFORE
             raise kind(
                 f"The instrument at {self.address} answered {self._dialect.identify!r} with "
                 f"{(other or identity[0])[:120]!r}, where labctl expected {expected}. {remedy}"
